@@ -141,10 +141,19 @@ def load_first(typing: Any, array: Any, index: Any, count: Any, filled: Any) -> 
     return Lanes(array.dtype, count.literal_value)(array, types.intp, count, types.intp), code
 
 
+class _WholeStore(ir.instructions.StoreInstr):
+    """Volatile, or LLVM masks the lanes that keep their values; masked stores are slow on AMD."""
+
+    def descr(self, buf: list[str]) -> None:
+        super().descr(buf)
+        buf[-1] = buf[-1].replace("store", "store volatile", 1)
+
+
 @_primitive
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args, args[2].type), align=1)
+        address = _address(context, builder, signature, args, args[2].type)
+        builder.store(args[2], address, align=1).__class__ = _WholeStore
 
     return types.void(array, types.intp, Lanes(array.dtype, value.count)), code
 

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
+from diversity_spark.geometry.points import Dense
 from diversity_spark.geometry.traversal import traverse
+from diversity_spark.geometry.tree import search
 from tests.geometry.clouds import SHAPES, SPACES, cloud, name_of, plain_matrix, plain_traversal
 
 spaces = pytest.mark.parametrize("space", SPACES, ids=name_of)
@@ -51,6 +53,27 @@ def test_small_inputs(space):
         check(cloud(space, "uniform", count), k)
 
 
-def test_a_tree_that_outgrows_its_first_room():
-    check(cloud(SPACES[1], "duplicated", 400_000), 45)
-    check(cloud(SPACES[1], "uniform", 200_000), 60)
+@pytest.fixture(params=[0, 10**9], ids=["chained", "sorted"])
+def either_grid(request, monkeypatch, tuned):
+    monkeypatch.setattr(search, "_SORTED_POINTS_A_PICK", request.param)
+
+
+@pytest.mark.parametrize("space", SPACES[:5], ids=name_of)
+def test_both_kinds_of_grid(either_grid, space):
+    for seed, shape in enumerate(SHAPES):
+        check(cloud(space, shape, 5000, seed), 90, start=seed)
+
+
+def test_a_tree_that_outgrows_its_first_room(either_grid, monkeypatch):
+    reserve = search.reserve
+    monkeypatch.setattr(search, "reserve", lambda *sizes: reserve(*sizes[:-1], 2))
+    check(cloud(SPACES[1], "duplicated", 100_000), 45)
+    check(cloud(SPACES[1], "uniform", 100_000), 60)
+
+
+def test_different_squares_with_one_root_are_a_tie(either_grid):
+    for seed in range(10):
+        values = np.random.default_rng(seed).normal(size=(600, 3)) * 0.01 + 1
+        values *= 1.1 / np.linalg.norm(values, axis=1, keepdims=True)
+        values[0] = 0
+        check(Dense("euclidean", values), 4)

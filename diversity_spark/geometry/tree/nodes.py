@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diversity_spark.geometry.lanes import bits, first_bit, highest, load, signed, unsigned
-from diversity_spark.geometry.memory import aligned
+from diversity_spark.geometry.memory import Layout, aligned, borrow
 from diversity_spark.jit import inner
 
 BROOD = 8
@@ -13,9 +13,8 @@ BROOD = 8
 # A node is a range of CELLS or a CROWD of fetched points, both closed; a LEAF, whose points have
 # exact gaps; or a FORK, whose children are the brood `start`. A spare node is an empty leaf.
 LEAF, CELLS, CROWD, FORK = range(4)
-# `position` breaks ties between bounds: it is that of the point which has the bound, or -1 if a
-# closed node has it.
-NODE = np.dtype([(name, np.int32) for name in ("kind", "start", "stop", "position")])
+# `holder` is the node itself, or for a fork the leaf or closed node below it that has its bound.
+NODE = np.dtype([(name, np.int32) for name in ("kind", "start", "stop", "holder")])
 # A brood's `closed` has a bit for each closed node. `notes` is its latest page, with `noted` on it.
 FAMILY = np.dtype([(name, np.int32) for name in ("parent", "closed", "notes", "noted")])
 USED = np.dtype([(name, np.int64) for name in ("broods", "pages", "slots", "picks")])
@@ -32,9 +31,13 @@ class Tree(NamedTuple):
 
     A fetched point has a slot in `places[axis]`, `positions`, `gaps` and `owners`. `picks` has the
     picks' coordinates, and `used[0]` counts what is taken of everything.
+
+    The lengths of `form` and `axes` are the metric's form and the points' width. A tuple's length
+    is a constant to the compiler, so each kind of points gets code of its own.
     """
 
-    form: int
+    form: tuple[int, ...]
+    axes: tuple[int, ...]
     first: int
     used: np.ndarray
     families: np.ndarray
@@ -54,25 +57,24 @@ class Tree(NamedTuple):
 
 def reserve(form: int, first: int, shape: tuple[int, int], k: int, broods: int) -> Tree:
     """An empty tree. There are slots for all points, which take memory only as they are filled."""
-    slots, width = shape[0] + BROOD, shape[1]
-    return Tree(
-        form,
-        first,
-        np.zeros(1, USED),
-        aligned((broods,), FAMILY),
-        aligned((broods * BROOD,), NODE),
-        aligned((broods * BROOD,)),
-        aligned((broods * BROOD,), np.int32),
-        aligned((broods, width, 2, BROOD)),
-        aligned((4 * broods, PAGE), np.int32),
-        aligned((broods * BROOD,), np.int32),
-        np.empty((width, slots)),
-        np.empty(slots, np.int32),
-        np.empty(slots),
-        np.empty(slots, np.int32),
-        np.empty((k, width)),
-        np.empty(k, np.int32),
-    )
+    slots, width, nodes = shape[0] + BROOD, shape[1], broods * BROOD
+    layouts: dict[str, Layout] = {
+        "families": ((broods,), FAMILY),
+        "nodes": ((nodes,), NODE),
+        "bounds": ((nodes,), np.float64),
+        "marks": ((nodes,), np.int32),
+        "boxes": ((broods, width, 2, BROOD), np.float64),
+        "pages": ((4 * broods, PAGE), np.int32),
+        "visits": ((nodes,), np.int64),
+        "places": ((width, slots), np.float64),
+        "positions": ((slots,), np.int32),
+        "gaps": ((slots,), np.float64),
+        "owners": ((slots,), np.int32),
+        "picks": ((k, width), np.float64),
+        "nearby": ((k,), np.int32),
+    }
+    arrays = dict(zip(layouts, borrow("tree", list(layouts.values())), strict=True))
+    return Tree((0,) * form, (0,) * width, first, np.zeros(1, USED), **arrays)
 
 
 def with_more_room(tree: Tree) -> Tree:
@@ -123,26 +125,31 @@ def list_nearby(tree: Tree, at: int) -> int:
 
 @inner
 def best_of(tree: Tree, brood: int) -> int:
-    """The node with the highest bound, and of those the lowest position."""
+    """The holder of the brood's highest bound. Of several, a closed one or the lowest position."""
     bounds = load(tree.bounds, brood * BROOD, BROOD)
     tied = bits(bounds == highest(bounds))
-    best = brood * BROOD + first_bit(tied)
+    best = signed(tree.nodes[unsigned(brood * BROOD + first_bit(tied))].holder)
     tied &= tied - 1
-    while tied:
-        other = brood * BROOD + first_bit(tied)
+    while tied and tree.nodes[unsigned(best)].kind == LEAF:
+        other = signed(tree.nodes[unsigned(brood * BROOD + first_bit(tied))].holder)
         tied &= tied - 1
-        if tree.nodes[other].position < tree.nodes[best].position:
+        if tree.nodes[other].kind != LEAF or _position(tree, other) < _position(tree, best):
             best = other
     return best
 
 
 @inner
+def _position(tree: Tree, leaf: int) -> int:
+    return tree.positions[np.uint32(tree.marks[unsigned(leaf)])]
+
+
+@inner
 def report_up(tree: Tree, brood: int) -> int:
     """Give the brood's parent its best bound. Returns the parent's brood."""
-    best, parent = unsigned(best_of(tree, brood)), tree.families[unsigned(brood)].parent
-    tree.bounds[np.uint32(parent)] = tree.bounds[best]
-    tree.nodes[np.uint32(parent)].position = tree.nodes[best].position
-    return parent // BROOD
+    parent = np.uint32(tree.families[unsigned(brood)].parent)
+    tree.bounds[parent] = highest(load(tree.bounds, brood * BROOD, BROOD))
+    tree.nodes[parent].holder = best_of(tree, brood)
+    return int(parent // BROOD)
 
 
 _LANE_BITS = 1 << np.arange(BROOD, dtype=np.int32)

@@ -17,7 +17,7 @@ from diversity_spark.geometry.lanes import (
     where,
 )
 from diversity_spark.geometry.tree.grid import Grid
-from diversity_spark.geometry.tree.leaves import LEAF_POINTS, make_leaf
+from diversity_spark.geometry.tree.leaves import LEAF_POINTS, make_leaf, prefetch_leaf
 from diversity_spark.geometry.tree.nodes import (
     BROOD,
     CELLS,
@@ -42,18 +42,24 @@ def open_node(tree: Tree, grid: Grid, values: np.ndarray, at: int) -> int:
     """Returns the lowest brood that changed."""
     node, nearby = tree.nodes[at], list_nearby(tree, at)
     tree.families[at // BROOD].closed &= ~(1 << at % BROOD)
-    if node.kind == CELLS and node.stop - node.start == 1:
-        _fetch(tree, grid, values, at)
-        _fit_box(tree, at)
+    if node.kind == CELLS:
+        first, last = grid.filled[np.uint32(node.start)], grid.filled[np.uint32(node.stop)]
+        if not len(grid.heads) and (node.stop - node.start == 1 or last - first <= LEAF_POINTS):
+            node.kind, node.start, node.stop = CROWD, first, last
+            prefetch_leaf(tree, at)
+        elif node.stop - node.start == 1:
+            _fetch(tree, grid, values, at)
+        if node.kind == CROWD:
+            _fit_box(tree, at)
     if node.kind == CROWD and node.stop - node.start <= LEAF_POINTS:
         make_leaf(tree, at, nearby)
         return at // BROOD
     brood = tree.used[0].broods
     tree.used[0].broods = brood + 1
-    for axis in range(values.shape[1]):
+    for axis in range(len(tree.axes)):
         for side in range(2):
             wall = spread(tree.boxes[at // BROOD, axis, side, at % BROOD], BROOD)
-            store(tree.boxes, ((brood * values.shape[1] + axis) * 2 + side) * BROOD, wall)
+            store(tree.boxes, ((brood * len(tree.axes) + axis) * 2 + side) * BROOD, wall)
     if node.kind == CELLS:
         _divide_cells(tree, grid, at, brood)
     else:
@@ -65,23 +71,31 @@ def open_node(tree: Tree, grid: Grid, values: np.ndarray, at: int) -> int:
 
 @inner
 def _fetch(tree: Tree, grid: Grid, values: np.ndarray, at: int) -> None:
-    node, slot = tree.nodes[at], unsigned(tree.used[0].slots)
-    position, node.start = grid.heads[node.start], slot
-    while position >= 0:
-        prefetch(values, position * values.shape[1])
-        prefetch(values, (position + 1) * values.shape[1] - 1)
-        tree.positions[slot], position = position, grid.links[np.uint32(position)]
-        slot += unsigned(1)
-    node.kind, node.stop, tree.used[0].slots = CROWD, slot, slot
-    for axis in range(unsigned(values.shape[1])):
-        for slot in range(unsigned(node.start), unsigned(node.stop)):
-            tree.places[axis, slot] = values[np.uint32(tree.positions[slot]), axis]
+    """The slots are also the queue of the points whose links are yet to be followed."""
+    node, width = tree.nodes[at], len(tree.axes)
+    slot = stop = unsigned(tree.used[0].slots)
+    for strand in range(len(grid.heads)):
+        tree.positions[stop] = position = grid.heads[strand, np.uint32(node.start)]
+        stop += unsigned(position >= 0)
+    node.start = slot
+    while slot < stop:
+        position = np.uint32(tree.positions[slot])
+        prefetch(values, position * width)
+        prefetch(values, (position + 1) * width - 1)
+        tree.positions[stop] = before = grid.links[position]
+        prefetch(grid.links, before)
+        slot, stop = slot + unsigned(1), stop + unsigned(before >= 0)
+    node.kind, node.stop, tree.used[0].slots = CROWD, stop, stop
+    for slot in range(unsigned(node.start), stop):
+        position = np.uint32(tree.positions[slot])
+        for axis in range(width):
+            tree.places[axis, slot] = values[position, axis]
 
 
 @inner
 def _fit_box(tree: Tree, at: int) -> None:
     node = tree.nodes[at]
-    for axis in range(len(tree.places)):
+    for axis in range(len(tree.axes)):
         low = high = spread(tree.places[axis, node.start], BROOD)
         for slot in range(node.start, node.stop, BROOD):
             x = load(tree.places, axis * tree.places.shape[1] + slot, BROOD)
@@ -99,7 +113,7 @@ def _divide_cells(tree: Tree, grid: Grid, at: int, brood: int) -> None:
     below = (depth - 1) // _BROOD_BITS * _BROOD_BITS
     for bit in range(depth - 1, below - 1, -1):
         axis, upper = grid.axes[bit], (ranks(BROOD) & (1 << (bit - below))) > 0
-        walls = (brood * len(tree.places) + axis) * 2 * BROOD
+        walls = (brood * len(tree.axes) + axis) * 2 * BROOD
         low, high = load(tree.boxes, walls, BROOD), load(tree.boxes, walls + BROOD, BROOD)
         middle = 0.5 * (low + high)
         store(tree.boxes, walls, where(upper, middle - grid.slack[axis], low))
@@ -119,6 +133,7 @@ def _divide_crowd(tree: Tree, at: int, brood: int) -> None:
     tree.nodes[eldest].start, tree.nodes[eldest].stop = tree.nodes[at].start, tree.nodes[at].stop
     for new in range(eldest + 1, eldest + BROOD):
         largest, size = eldest, 0
+        tree.nodes[new].start = tree.nodes[new].stop = 0
         for other in range(eldest, new):
             if tree.nodes[other].stop - tree.nodes[other].start > size:
                 largest, size = other, tree.nodes[other].stop - tree.nodes[other].start
@@ -135,14 +150,14 @@ def _divide_crowd(tree: Tree, at: int, brood: int) -> None:
 def _partition(tree: Tree, at: int) -> int:
     node, box, lane = tree.nodes[at], tree.boxes[at // BROOD], at % BROOD
     longest = 0
-    for axis in range(1, len(box)):
+    for axis in range(1, len(tree.axes)):
         if box[axis, 1, lane] - box[axis, 0, lane] > box[longest, 1, lane] - box[longest, 0, lane]:
             longest = axis
     wall, middle = 0.5 * (box[longest, 0, lane] + box[longest, 1, lane]), unsigned(node.start)
     places, positions = tree.places, tree.positions
     for slot in range(unsigned(node.start), unsigned(node.stop)):
         below = places[unsigned(longest), slot] < wall
-        for row in range(unsigned(len(places))):
+        for row in range(unsigned(len(tree.axes))):
             places[row, slot], places[row, middle] = places[row, middle], places[row, slot]
         positions[slot], positions[middle] = positions[middle], positions[slot]
         middle += unsigned(below)
@@ -157,7 +172,7 @@ def _inherit(tree: Tree, at: int, brood: int, nearby: int) -> None:
     for lane in range(BROOD):
         child = tree.nodes[unsigned(brood * BROOD + lane)]
         filled = child.stop > child.start
-        child.kind, child.position = tree.nodes[at].kind if filled else LEAF, -1
+        child.kind, child.holder = tree.nodes[at].kind if filled else LEAF, brood * BROOD + lane
         family.closed |= filled << lane
     bounds = where(lanes_of(family.closed), spread(tree.bounds[at], BROOD), PICKED)
     marks = spread(tree.marks[at], BROOD)

@@ -14,7 +14,7 @@ from diversity_spark.geometry.lanes import (
     where,
 )
 from diversity_spark.geometry.points import Dense, Points
-from diversity_spark.geometry.tree.grid import AXES, Grid, make_grid
+from diversity_spark.geometry.tree.grid import AXES, Grid, make_grid, sort_points
 from diversity_spark.geometry.tree.leaves import find_widest, narrow_gaps, prefetch_leaf
 from diversity_spark.geometry.tree.nodes import (
     BROOD,
@@ -38,6 +38,7 @@ from diversity_spark.geometry.walk import PICKED, Traversal
 from diversity_spark.jit import inner, lean_kernel
 
 _MOST_POINTS = 2**30
+_SORTED_POINTS_A_PICK = 512
 
 
 def suits(points: Points, k: int = 0) -> bool:
@@ -50,8 +51,13 @@ def by_tree(points: Points, k: int, start: int, stop_below: float, owned: bool) 
     """As `traverse`, for k of 1 or more."""
     values = points.view.values
     owners = np.empty(len(values) if owned else 0, np.int32)
-    grid = make_grid(values, owners)
-    tree = reserve(FORMS[points.metric], start, values.shape, k + 1, len(grid.heads) // 6 + 2)
+    # With this many picks most cells get opened, and one sort costs less than their chains.
+    chained = len(values) > _SORTED_POINTS_A_PICK * k or stop_below > 0
+    grid = make_grid(values, owners, chained)
+    broods = len(grid.filled) // 6 + len(values) // 256 + 2
+    tree = reserve(FORMS[points.metric], start, values.shape, k + 1, broods)
+    if not chained:
+        sort_points(values, tree.axes, grid, tree.places, tree.positions)
     tree = tree if owned else tree._replace(owners=owners)
     _plant(tree, grid, values[start])
     indices, distances = np.full(k, start), np.full(k, np.inf)
@@ -59,18 +65,19 @@ def by_tree(points: Points, k: int, start: int, stop_below: float, owned: bool) 
         tree = with_more_room(tree)
     count = tree.used[0]["picks"]
     if owned:
-        _fill_owners(tree, np.empty(len(grid.heads), np.int32), owners)
+        _fill_owners(tree, np.empty(len(grid.filled), np.int32), owners)
         owners[indices[:count]] = np.arange(count)
     return Traversal(indices[:count], distances[:count], radius, owners if owned else None)
 
 
 def _plant(tree: Tree, grid: Grid, first: np.ndarray) -> None:
     """Brood 0 has one node for the grid and one for the strays, and has noted the first pick."""
-    cells = len(grid.heads) - 1
-    tree.bounds[:BROOD], closed = PICKED, 0
+    cells = grid.heads.shape[1] - 1
+    tree.nodes[:BROOD] = [(LEAF, 0, 0, lane) for lane in range(BROOD)]
+    tree.bounds[:BROOD], tree.marks[:BROOD], tree.boxes[0], closed = PICKED, 0, 0.0, 0
     for lane, (start, stop) in enumerate([(0, cells), (cells, cells + 1)]):
         if grid.filled[stop] > grid.filled[start]:
-            tree.nodes[lane], tree.bounds[lane] = (CELLS, start, stop, -1), np.inf
+            tree.nodes[lane], tree.bounds[lane] = (CELLS, start, stop, lane), np.inf
             closed |= 1 << lane
     tree.boxes[0, :, :, 0], tree.boxes[0, :, :, 1] = grid.box, (-np.inf, np.inf)
     tree.used[0], tree.families[0] = (1, 1, 0, 1), (0, closed, 0, 1)
@@ -90,8 +97,6 @@ def _search(
     used = tree.used[0]
     while has_room(tree):
         at = best_of(tree, 0)
-        while tree.nodes[unsigned(at)].kind == FORK:
-            at = best_of(tree, tree.nodes[unsigned(at)].start)
         if tree.bounds[at] == PICKED:
             return 0.0
         if tree.nodes[at].kind != LEAF:
@@ -103,7 +108,7 @@ def _search(
         else:
             slot, rank = tree.marks[at], used.picks
             indices[rank], distances[rank] = tree.positions[slot], tree.bounds[at]
-            for axis in range(len(tree.places)):
+            for axis in range(len(tree.axes)):
                 tree.picks[rank, axis] = tree.places[axis, slot]
             tree.gaps[slot], used.picks = PICKED, rank + 1
             _show(tree, rank, at)
@@ -113,14 +118,24 @@ def _search(
 @inner
 def _show(tree: Tree, rank: int, home: int) -> None:
     """Bring a new pick, from the leaf `home`, to every node in which it may narrow a gap."""
-    # Broods are listed from the front of `visits`, and leaves from its back.
-    visits, done, count, leaves = tree.visits, 0, 1, len(tree.visits)
-    visits[0] = 0
+    # `visits` lists leaves from its back. From its front it lists broods, each above a bit for the
+    # node that is listed already. The line from `home` to the root comes first, as it is known.
+    visits, done, count, leaves = tree.visits, 0, 0, len(tree.visits) - 1
+    visits[leaves] = at = home
+    prefetch_leaf(tree, home)
+    while True:
+        _prefetch_brood(tree, at // BROOD)
+        visits[unsigned(count)] = at // BROOD << BROOD | 1 << at % BROOD
+        count += 1
+        if at < BROOD:
+            break
+        at = signed(tree.families[unsigned(at // BROOD)].parent)
+    line = count
     while done < count:
-        brood = signed(visits[unsigned(done)])
+        brood, listed = visits[unsigned(done)] >> BROOD, visits[unsigned(done)]
         done += 1
         bounds, walls = load(tree.bounds, brood * BROOD, BROOD), to_boxes(tree, brood, rank, False)
-        near = bits(walls < bounds)
+        near = bits(walls < bounds) & ~listed
         closed = near & tree.families[unsigned(brood)].closed
         if closed:
             note(tree, brood, rank, closed)
@@ -135,7 +150,7 @@ def _show(tree: Tree, rank: int, home: int) -> None:
             near &= near - 1
             node = tree.nodes[unsigned(at)]
             if node.kind == FORK:
-                visits[unsigned(count)] = node.start
+                visits[unsigned(count)] = signed(node.start) << BROOD
                 count += 1
                 _prefetch_brood(tree, node.start)
             else:
@@ -144,22 +159,19 @@ def _show(tree: Tree, rank: int, home: int) -> None:
                 prefetch_leaf(tree, at)
     for place in range(leaves, len(visits)):
         at = signed(visits[unsigned(place)])
+        widest = tree.gaps[np.uint32(tree.marks[unsigned(at)])]
         narrow_gaps(tree, at, rank)
-        if tree.gaps[np.uint32(tree.marks[unsigned(at)])] != tree.bounds[unsigned(at)]:
+        if tree.gaps[np.uint32(tree.marks[unsigned(at)])] != widest or at == home:
             find_widest(tree, at)
-    for done in range(count - 1, 0, -1):
-        report_up(tree, visits[unsigned(done)])
-    # A pick that is a duplicate narrows nothing, so the search above did not reach its leaf.
-    if tree.gaps[tree.marks[home]] != tree.bounds[home]:
-        find_widest(tree, home)
-        brood = home // BROOD
-        while brood:
-            brood = report_up(tree, brood)
+    for done in range(count - 1, line - 1, -1):
+        report_up(tree, visits[unsigned(done)] >> BROOD)
+    for done in range(line - 1):
+        report_up(tree, visits[unsigned(done)] >> BROOD)
 
 
 @inner
 def _prefetch_brood(tree: Tree, brood: int) -> None:
-    lines = 2 * len(tree.places)
+    lines = 2 * len(tree.axes)
     for line in range(lines):
         prefetch(tree.boxes, (brood * lines + line) * BROOD)
     prefetch(tree.bounds, brood * BROOD)
