@@ -41,7 +41,8 @@ def kernel(function: Any = None, /, **settings: Any) -> Any:
     """Compile on first call, without the GIL or division checks. Takes `numba.njit`'s settings."""
     if function is None:
         return functools.partial(kernel, **settings)
-    compiled = _njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **settings)(function)
+    settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True} | settings
+    compiled = _njit(**settings)(function)
     if isinstance(compiled, Dispatcher):
         cast(Any, compiled)._cache = _KernelCache(function)
     return compiled

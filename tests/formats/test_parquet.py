@@ -1,5 +1,6 @@
 """The short cuts through Parquet's pages, held to pyarrow's own reading."""
 
+import contextlib
 import datetime
 import decimal
 
@@ -11,7 +12,7 @@ import pytest
 from diversity_spark.errors import InputError
 from diversity_spark.formats import reader as splitting
 from diversity_spark.formats.opening import open_source
-from diversity_spark.formats.parquet import reader
+from diversity_spark.formats.parquet import footers, reader, thrift
 from tests.formats.loading import load, options_of
 from tests.formats.test_binary_formats import parquet
 from tests.formats.test_fuzzing import read_whole
@@ -154,3 +155,28 @@ def test_a_text_column_beside_a_list_leaves_it_the_short_cut(path, decoded_by_py
     batches = [batch for split in source.splits for batch in source.read(split, names)]
     assert pa.Table.from_batches(batches).to_pylist() == TABLE.select(names).to_pylist()
     assert decoded_by_pyarrow == {"text"}
+
+
+def test_a_footer_scans_as_pyarrow_reads_it(path):
+    with pa.OSFile(path) as handle:
+        footer = footers.read_footer(handle)
+    length, fields = thrift.scan(footer)
+    assert (length, fields[3]) == (pq.read_metadata(path).serialized_size, ROWS)
+    for cut in range(0, length, 7):
+        with pytest.raises(ValueError, match="cut short"):
+            thrift.scan(footer[:cut])
+
+
+def test_random_bytes_are_never_scanned_past_their_end():
+    lengths = []
+    for data in (b"\x1c" * 500, b"\x19" * 500, *map(bytes, RNG.integers(0, 64, (5000, 20), "u1"))):
+        with contextlib.suppress(ValueError):
+            lengths.append(thrift.scan(data)[0])
+    assert 10 < max(lengths) <= 20
+
+
+@pytest.mark.parametrize("group_rows", [2, 2000], ids=["long footer", "short footer"])
+def test_a_rewritten_file_is_not_read_by_its_old_footer(tmp_path, group_rows):
+    for rows in (2000, 1999):
+        pq.write_table(pa.table({"x": MATRIX[:rows, 0]}), tmp_path / "a.parquet", group_rows)
+        assert load(tmp_path / "a.parquet", features="x").values == MATRIX[:rows, :1].tolist()

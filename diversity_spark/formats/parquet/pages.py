@@ -2,13 +2,14 @@
 
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from diversity_spark.formats.parquet.thrift import Decoder
+from diversity_spark.formats.parquet.thrift import scan
 from diversity_spark.jit import inner, lean_kernel
 
 DATA, DICTIONARY, DATA_V2 = 0, 2, 3
@@ -16,6 +17,7 @@ PLAIN, RLE, FROM_DICTIONARY = 0, 3, (2, 8)
 CODECS = {"UNCOMPRESSED": 0, "SNAPPY": 1, "GZIP": 2, "BROTLI": 4, "ZSTD": 6}
 
 _HEADER_SIZES = (2**9, 2**16)
+_READ_WHOLE = 2**18
 _MOST_PAGE_BYTES = 2**27
 _MOST_PAGE_VALUES = 2**25
 
@@ -24,8 +26,7 @@ class Unusual(Exception):
     """The chunk is not of the plain kind that a short cut handles. It may or may not be damaged."""
 
 
-@dataclass(frozen=True)
-class Page:
+class Page(NamedTuple):
     """Its header is at `start`, its body at `body`. Version 2 states `rows` and `level_sizes`."""
 
     kind: int
@@ -62,14 +63,15 @@ class Chunk:
         self._end = self._start + about.total_compressed_size
         if not 0 < self._start < self._end <= handle.size():
             raise Unusual
-        self._handle, self._ahead = handle, ahead
+        self._handle = handle
+        self._ahead = max(ahead, _READ_WHOLE * (about.total_compressed_size <= _READ_WHOLE))
         self._held, self._held_at = memoryview(b""), 0
 
     def fetch(self, start: int, end: int) -> memoryview:
         if not self._held_at <= start <= end <= self._held_at + len(self._held):
-            self._handle.seek(start)
-            size = min(max(end - start, self._ahead), self._end - start)
-            self._held, self._held_at = memoryview(self._handle.read_buffer(size)).cast("B"), start
+            # The next page's header comes along, which spares a read.
+            size = min(max(end - start + _HEADER_SIZES[0], self._ahead), self._end - start)
+            self._held, self._held_at = memoryview(self._handle.read_at(size, start)), start
         return self._held[start - self._held_at : end - self._held_at]
 
     def pages(self) -> Iterator[Page]:
@@ -86,19 +88,17 @@ class Chunk:
 
     def _page(self, at: int) -> Page:
         for size in _HEADER_SIZES:
-            decoder = Decoder(self.fetch(at, min(at + size, self._end)))
-            try:
-                header = decoder.struct()
-                kind, body = header[1], at + decoder.at
-                own = header[{DATA: 5, DICTIONARY: 7, DATA_V2: 8}[kind]]
-                common = (kind, at, body, body + header[3], +header[2], header.get(4), +own[1])
+            with suppress(KeyError, ValueError):
+                length, header = scan(self.fetch(at, min(at + size, self._end)))
+                kind, body = header[1], at + length
+                own = {DATA: 50, DICTIONARY: 70, DATA_V2: 80}[kind]
+                common = kind, at, body, body + header[3], header[2], header.get(4), header[own + 1]
                 if kind == DATA_V2:
-                    return Page(*common, own[4], +own[3], (+own[6], +own[5]), own.get(7, True))
+                    sizes, compressed = (header[86], header[85]), bool(header.get(87, True))
+                    return Page(*common, header[84], header[83], sizes, compressed)
                 levels = (self.column.max_definition_level, self.column.max_repetition_level)
-                if kind == DICTIONARY or all(own[3 + n] == RLE for n in (0, 1) if levels[n]):
-                    return Page(*common, own[2])
-            except (IndexError, KeyError, TypeError, ValueError, RecursionError):
-                pass
+                if kind == DICTIONARY or all(header[53 + n] == RLE for n in (0, 1) if levels[n]):
+                    return Page(*common, header[own + 2])
         raise Unusual
 
     def sections(self, page: Page) -> tuple[memoryview, memoryview, memoryview]:

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from diversity_spark.formats.limits import BATCH_BYTES
 from diversity_spark.formats.parquet import pages
 from diversity_spark.formats.parquet.pages import Chunk, Page, Unusual, unpacked
-from diversity_spark.formats.parquet.thrift import Decoder, binary, i32, i64, list_of, struct
+from diversity_spark.formats.parquet.thrift import binary, i32, i64, list_of, struct
 from diversity_spark.formats.reader import take_from
 
 _MAGIC = b"PAR1"
@@ -22,18 +22,6 @@ _PHYSICAL_TYPES = (
     *("BOOLEAN", "INT32", "INT64", "INT96"),
     *("FLOAT", "DOUBLE", "BYTE_ARRAY", "FIXED_LEN_BYTE_ARRAY"),
 )
-
-
-def footer_start(handle: pa.NativeFile) -> bytes:
-    """The first two fields of the file's footer, as stored: its version and its schema."""
-    size = int.from_bytes(handle.read_at(4, handle.size() - 8), "little")
-    decoder = Decoder(handle.read_at(min(size, 2**20), handle.size() - 8 - size))
-    try:
-        if list(decoder.struct(last=2)) == [1, 2]:
-            return bytes(decoder.data[: decoder.at])
-    except (IndexError, ValueError, RecursionError):
-        pass
-    raise Unusual
 
 
 def pick(

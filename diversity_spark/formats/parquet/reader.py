@@ -11,9 +11,10 @@ import pyarrow.parquet as pq
 
 from diversity_spark.formats.files import File, damaged, is_local, open_file
 from diversity_spark.formats.limits import BATCH_BYTES
+from diversity_spark.formats.parquet.footers import footer_start, parsed, read_footer
 from diversity_spark.formats.parquet.numbers import may_hold_numbers, number_arrays
 from diversity_spark.formats.parquet.pages import Chunk, Unusual
-from diversity_spark.formats.parquet.picking import footer_start, pick
+from diversity_spark.formats.parquet.picking import pick
 from diversity_spark.formats.reader import Opened, Reader, grouped_splits, take_from
 from diversity_spark.formats.source import Split
 from diversity_spark.options import Options
@@ -55,9 +56,11 @@ class _OpenFile:
         self.path, self.handle, self.schema = path, handle, schema
         # Each read of remote storage is a request, so there they are large.
         self.ahead = 0 if is_local(path) else BATCH_BYTES
+        self.footer = read_footer(handle)
         # Without a buffer size, pyarrow loads a row group's whole column before the first batch.
         self.file = pq.ParquetFile(
             handle,
+            metadata=parsed(self.footer),
             buffer_size=max(2**16, self.ahead // max(1, len(schema))) if _CAN_BUFFER else 0,
             pre_buffer=False,
             page_checksum_verification=True,
@@ -101,7 +104,7 @@ class _OpenFile:
         for field in (field for field in self.schema if self._is_large(group, [field.name])):
             with suppress(Unusual):
                 chunk = self._chunk(group, field.name, 1)
-                start = start or footer_start(self.handle)
+                start = start or footer_start(self.footer)
                 values = pick(chunk, field.type, offsets, start, self.about)
                 columns[field.name] = pa.chunked_array(values)
         if others := [name for name in self.schema.names if name not in columns]:

@@ -1,70 +1,102 @@
 """The little of Thrift's compact protocol that page headers and a one-chunk footer need."""
 
-from typing import Any
+import numpy as np
+
+from diversity_spark.jit import inner, kernel
 
 _TRUE, _FALSE, _BYTE, _I16, _I32, _I64, _DOUBLE, _BINARY, _LIST, _SET, _STRUCT = (*range(1, 11), 12)
+_MOST_FIELDS, _MOST_DEPTH = 32, 16
 
 Encoded = tuple[int, bytes]
 
 
-class Decoder:
-    """Raises IndexError where the data ends early, and ValueError where it is not Thrift."""
+def scan(data: bytes | memoryview, last: int = -1) -> tuple[int, dict[int, int]]:
+    """The length of the struct that starts `data`, and its fields; up to field `last`, if given.
 
-    def __init__(self, data: bytes | memoryview) -> None:
-        self.data, self.at = data, 0
+    Field b of the struct in field a has the key 10 a + b. Larger numbers and deeper fields are
+    left out, and a value that is no integer or flag is 0. Raises ValueError if it is not Thrift.
+    """
+    work = np.empty(2 * _MOST_FIELDS + 3 * _MOST_DEPTH, np.int64)
+    length, count = _scan(np.frombuffer(bytes(data), np.uint8), last, work)
+    if length < 0:
+        raise ValueError("not Thrift, or cut short")
+    found = work[: 2 * count].tolist()
+    return length, dict(zip(found[::2], found[1::2], strict=True))
 
-    def struct(self, last: int | None = None) -> dict[int, Any]:
-        """The fields by number. With `last`, it stops after the field of that number."""
-        fields: dict[int, Any] = {}
-        number, data = 0, self.data
-        while number != last:
-            header = data[self.at]
-            self.at += 1
-            if not header:
-                break
-            number = number + (header >> 4) if header >> 4 else self._integer()
-            kind = header & 15
-            if _I16 <= kind <= _I64:
-                fields[number] = self._integer()
-            else:
-                fields[number] = kind == _TRUE if _TRUE <= kind <= _FALSE else self._value(kind)
-        return fields
 
-    def _value(self, kind: int) -> Any:
-        if kind in (_I16, _I32, _I64):
-            return self._integer()
-        if kind in (_TRUE, _FALSE, _BYTE):
-            return self._byte()
-        if kind in (_DOUBLE, _BINARY):
-            size = 8 if kind == _DOUBLE else self._varint()
-            self.at += size
-            return None
-        if kind in (_LIST, _SET):
-            header = self._byte()
-            count = self._varint() if header >> 4 == 15 else header >> 4
-            return [self._value(header & 15) for _ in range(min(count, len(self.data)))]
-        if kind == _STRUCT:
-            return self.struct()
-        raise ValueError(f"Thrift type {kind}")
+@inner
+def _byte(data: np.ndarray, at: int) -> int:
+    return int(np.int64(data[at]))
 
-    def _byte(self) -> int:
-        self.at += 1
-        return self.data[self.at - 1]
 
-    def _varint(self) -> int:
-        value = shift = 0
-        while shift < 70:
-            byte = self.data[self.at]
-            self.at += 1
-            value |= (byte & 127) << shift
-            if byte < 128:
-                return value
-            shift += 7
-        raise ValueError("an endless number")
+@inner
+def _read_varint(data: np.ndarray, at: int) -> tuple[int, int]:
+    """The value and its end, which is past the data's if the number has none."""
+    value = shift = 0
+    while at < len(data) and shift < 64:
+        value |= (_byte(data, at) & 127) << shift
+        at, shift = at + 1, shift + 7
+        if data[at - 1] < 128:
+            return value, at
+    return 0, len(data) + 1
 
-    def _integer(self) -> int:
-        zigzag = self._varint()
-        return (zigzag >> 1) ^ -(zigzag & 1)
+
+@inner
+def _read_integer(data: np.ndarray, at: int) -> tuple[int, int]:
+    zigzag, at = _read_varint(data, at)
+    return (zigzag >> 1) ^ -(zigzag & 1), at
+
+
+# It takes less time than handing the GIL to another thread would.
+@kernel(nogil=False, _nrt=False)
+def _scan(data: np.ndarray, last: int, work: np.ndarray) -> tuple[int, int]:
+    """`work` gets keys and values in turn. Its end holds the state of the enclosing containers.
+
+    In a struct `left` is -1, and in a list it counts the elements to come, each of type `kind`.
+    """
+    at = count = depth = number = outer = kind = 0
+    left = -1
+    while at <= len(data) and depth < _MOST_DEPTH:
+        if not depth and number == last:
+            return at, count
+        if at == len(data) and left:
+            break
+        if not left or (left < 0 and not data[at]):
+            at, depth = at - left, depth - 1
+            if depth < 0:
+                return at, count
+            saved = 2 * _MOST_FIELDS + 3 * depth
+            number, left, kind = work[saved], work[saved + 1], work[saved + 2]
+            continue
+        if left > 0:
+            left -= 1
+        else:
+            step, kind, at = _byte(data, at) >> 4, _byte(data, at) & 15, at + 1
+            number, at = (number + step, at) if step else _read_integer(data, at)
+            outer = outer if depth else number
+        value = 0
+        if _I16 <= kind <= _I64:
+            value, at = _read_integer(data, at)
+        elif _TRUE <= kind <= _BYTE:
+            value, at = int(kind == _TRUE), at + int(kind == _BYTE or left >= 0)
+        elif _DOUBLE <= kind <= _BINARY:
+            size, at = (8, at) if kind == _DOUBLE else _read_varint(data, at)
+            at += size if 0 <= size <= len(data) else len(data) + 1
+        elif (kind != _STRUCT and not _LIST <= kind <= _SET) or at >= len(data):
+            break
+        if left < 0 and depth < 2 and 0 < number < 10 and 0 < outer < 10 and count < _MOST_FIELDS:
+            work[2 * count], work[2 * count + 1] = 10 * outer * depth + number, value
+            count += 1
+        if kind >= _LIST:
+            saved = 2 * _MOST_FIELDS + 3 * depth
+            work[saved], work[saved + 1], work[saved + 2] = number, left, kind
+            depth, number, left = depth + 1, 0, -1
+            if kind != _STRUCT:
+                left, kind, at = _byte(data, at) >> 4, _byte(data, at) & 15, at + 1
+                left, at = _read_varint(data, at) if left == 15 else (left, at)
+                if left < 0:
+                    break
+    return -1, 0
 
 
 def _varint(value: int) -> bytes:
