@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from diversity_spark.coresets.block import Block, join
+from diversity_spark.geometry.memory import borrow
 from diversity_spark.geometry.points import Dense, Points, Sparse
 
 # Reserved memory costs nothing until it is filled, but a system refuses absurd amounts.
@@ -71,8 +72,8 @@ class _Pile:
         if first.tags or a.values.dtype != b.values.dtype or rows > room:
             return False
         if not len(self._ids):
-            self._values = np.empty((room, a.values.shape[1]), a.values.dtype)
-            self._ids = np.empty(room, np.int64)
+            layouts = [((room, a.values.shape[1]), a.values.dtype), ((room,), np.int64)]
+            self._values, self._ids = borrow("rows", layouts)
             self._values[: len(a)], self._ids[: len(a)] = a.values, first.ids
         self._values[len(a) : rows], self._ids[len(a) : rows] = b.values, second.ids
         self._blocks[0] = Block(Dense(a.metric, self._values[:rows]), self._ids[:rows])

@@ -1,5 +1,7 @@
 """What every Spark job here needs: progress, the driver's limits, and one clear line on failure."""
 
+import functools
+import gc
 import json
 import re
 import sys
@@ -14,6 +16,7 @@ from diversity_spark.geometry.threads import one_thread
 from diversity_spark.progress import announce
 
 _MARK = "diversity-spark input error: "
+_MODULES_A_FREEZE = 100
 
 
 class SparkJobError(RuntimeError):
@@ -29,6 +32,17 @@ def in_task(work: Callable[[], Iterable[Any]]) -> Iterator[Any]:
         raise RuntimeError(_MARK + json.dumps(str(error))) from None
     finally:
         _forget_zip_finders()
+        _freeze_imports(len(sys.modules) // _MODULES_A_FREEZE)
+
+
+@functools.cache
+def _freeze_imports(stage: int) -> None:
+    """Spare the worker about 0.05 s a task, in which PySpark collects garbage among our imports.
+
+    It runs again only after many more imports, since cycles among frozen objects are never freed.
+    """
+    gc.collect()
+    gc.freeze()
 
 
 def _forget_zip_finders() -> None:

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
 
 from diversity_spark.engines.shards import Router, Shards, Task
+from diversity_spark.geometry.threads import one_thread
 from diversity_spark.progress import announce
 
 
@@ -36,11 +37,12 @@ class ThreadShards(Shards):
             return [run(0)]
         pool = ThreadPoolExecutor(usable_cores(), "diversity-spark")
         try:
-            futures = [pool.submit(run, shard) for shard in range(self.count)]
-            for done, future in enumerate(as_completed(futures), 1):
-                if future.exception():
-                    break
-                announce(label, done, self.count)
+            with one_thread():
+                futures = [pool.submit(run, shard) for shard in range(self.count)]
+                for done, future in enumerate(as_completed(futures), 1):
+                    if future.exception():
+                        break
+                    announce(label, done, self.count)
             # In shard order, so that of several errors it is always the same one that is raised.
             return [future.result() for future in futures]
         finally:
