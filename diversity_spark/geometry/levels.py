@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from diversity_spark.geometry.distance import distance
-from diversity_spark.geometry.points import Points
+from diversity_spark.geometry.points import Points, Sparse
 from diversity_spark.geometry.screens import Gaps, tighten
 from diversity_spark.geometry.walk import PICKED, Traversal
 from diversity_spark.jit import lean_kernel
 
-# The floor is the gap of this rank among a sample that is always up to date.
-_FLOOR_RANK = 8
+# The floor is the gap of this rank among a sample that is always up to date. Sparse points get a
+# smaller pool, since a distance there costs far more than in their screen.
+_FLOOR_RANK, _SPARSE_FLOOR_RANK = 8, 4
 _SAMPLE, _SAMPLE_SHARE = 1024, 32
 
 
@@ -28,6 +29,7 @@ def by_levels(
     n, state = len(points), Gaps.of(len(points), initial)
     indices, distances = np.empty(k, np.int64), np.empty(k)
     if lazy:
+        rank = _SPARSE_FLOOR_RANK if isinstance(points, Sparse) else _FLOOR_RANK
         size = max(1, min(_SAMPLE, n // _SAMPLE_SHARE))
         sample = np.unique(np.random.default_rng(0).integers(n, size=size))
     count, floor, last = 0, 0.0, n
@@ -35,7 +37,7 @@ def by_levels(
         if lazy and (count or initial is not None):
             picks = points.take(indices[:count])
             tighten(points, sample, picks, state, 0.0)
-            floor, last = _floor(state.gaps, sample)
+            floor, last = _floor(state.gaps, sample, rank)
             pool = _above(state.gaps, floor, last)
             tighten(points, pool, picks, state, floor)
         else:
@@ -49,9 +51,9 @@ def by_levels(
     return Traversal(indices, distances, 0.0, state.owners)
 
 
-def _floor(gaps: np.ndarray, sample: np.ndarray) -> tuple[float, int]:
+def _floor(gaps: np.ndarray, sample: np.ndarray, rank: int) -> tuple[float, int]:
     """A gap, and the last position at which a tie with it counts as above it."""
-    last = int(sample[np.argsort(-gaps[sample], kind="stable")[:_FLOOR_RANK][-1]])
+    last = int(sample[np.argsort(-gaps[sample], kind="stable")[:rank][-1]])
     return (0.0, len(gaps)) if gaps[last] == PICKED else (float(gaps[last]), last)
 
 

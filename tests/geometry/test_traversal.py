@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from diversity_spark.geometry.points import Dense
+from diversity_spark.geometry import screens
+from diversity_spark.geometry.points import Dense, Sparse
 from diversity_spark.geometry.traversal import traverse
 from diversity_spark.geometry.tree import search
 from tests.geometry.clouds import SHAPES, SPACES, cloud, name_of, plain_matrix, plain_traversal
@@ -51,6 +52,16 @@ def test_initial_gaps_and_an_early_stop(tuned, space):
 def test_small_inputs(space):
     for count, k in ((5, 1), (5, 9), (60, 7)):
         check(cloud(space, "uniform", count), k)
+
+
+@pytest.mark.parametrize("metric", ["cosine", "euclidean", "manhattan"])
+def test_common_terms_among_many_rare_ones(tuned, monkeypatch, metric):
+    monkeypatch.setattr(screens, "_TABLE_BYTES", 2**21)
+    rng = np.random.default_rng(0)
+    common = np.sort(rng.random((1500, 30)).argsort(axis=1)[:, :10], axis=1)
+    terms = np.hstack([common, np.sort(rng.integers(30, 2**40, (1500, 20)), axis=1)]).ravel()
+    offsets = np.arange(0, len(terms) + 1, 30)
+    check(Sparse(metric, offsets, terms, rng.normal(size=len(terms))), 150)
 
 
 @pytest.fixture(params=[0, 10**9], ids=["chained", "sorted"])
