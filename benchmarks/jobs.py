@@ -31,13 +31,16 @@ K = 128
 
 def run(settings: Settings) -> None:
     table = Table("Whole jobs", ["Case", "Ours, s", "Beside", "Its s", "Ratio", "Target", ""])
+    narrow = partial(generated.sphere_file, rows=10**8)
+    wide = partial(generated.embeddings_file, rows=2_000_000)
     cases: dict[str, Callable[[Settings, Table, str], None]] = {
         "Spark, 20M × 3": partial(_files, partial(generated.sphere_file, rows=20_000_000), 3),
-        "Spark, 100M × 3": partial(_files, partial(generated.sphere_file, rows=10**8), 6),
-        "Spark, 2M × 384": partial(_files, partial(generated.embeddings_file, rows=2_000_000), 6),
+        "Spark, 100M × 3": partial(_files, narrow, 6),
+        "Spark, 2M × 384": partial(_files, wide, 6),
         "Reading, 100M × 3": _reading,
         "DataFrame, 20M × 3": _frame,
-        "Two cores, 100M × 3": _cores,
+        "Two cores, 100M × 3": partial(_cores, narrow),
+        "Two cores, 2M × 384": partial(_cores, wide),
         "Delegates": _delegates,
         "Start-up": _start_up,
     }
@@ -142,8 +145,10 @@ def _frame(settings: Settings, table: Table, name: str) -> None:
     _within(table, name, ours, "a mapInArrow that only counts", its, 1.3)
 
 
-def _cores(settings: Settings, table: Table, name: str) -> None:
-    path, cores = generated.sphere_file(settings, 10**8), sorted(os.sched_getaffinity(0))
+def _cores(
+    path_of: Callable[[Settings], Path], settings: Settings, table: Table, name: str
+) -> None:
+    path, cores = path_of(settings), sorted(os.sched_getaffinity(0))
     local, on_spark = [], []
     for count in (1, 2):
         os.sched_setaffinity(0, cores[:count])
