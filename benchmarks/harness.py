@@ -28,14 +28,14 @@ class Settings:
         return None
 
 
-def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
-    """The fewest seconds that `work` took, and its last result."""
-    best = float("inf")
-    for _ in range(repeats):
+def timed(work: Callable[[], T], repeats: int = 1, span: float = 0.0) -> tuple[float, T]:
+    """The fewest seconds of `repeats` runs, or of as many as fill `span`; and the last result."""
+    times: list[float] = []
+    while len(times) < repeats or sum(times) < span:
         started = time.perf_counter()
         result = work()
-        best = min(best, time.perf_counter() - started)
-    return best, result
+        times.append(time.perf_counter() - started)
+    return min(times), result
 
 
 def verdict(met: bool) -> str:

@@ -21,6 +21,9 @@ Peers = Callable[[Any, int], list[Result]]
 # The plain loop checks as many of the first picks as this many distances allow.
 _CHECKED_PAIRS = 5 * 10**9
 
+# A few short runs may all fall into one slow spell of the machine. This goes for the peers too.
+_steady = partial(timed, span=3.0)
+
 
 def run(settings: Settings) -> None:
     columns = ["Case", "Ours, s", "Peer", "Its s", "Times faster", "Target", "", "Plain picks"]
@@ -45,7 +48,7 @@ def run(settings: Settings) -> None:
 
 def _compare(table: Table, name: str, data: Any, k: int, metric: str, peers: Peers) -> None:
     packed = metric == "jaccard"
-    ours, (picks, _) = timed(partial(farthest_first, data, k, metric, packed_bits=packed), 4)
+    ours, (picks, _) = _steady(partial(farthest_first, data, k, metric, packed_bits=packed), 4)
     points = as_points(data, metric, packed)
     checked = min(k, _CHECKED_PAIRS // len(points))
     plain = by_levels(points, checked, 0, None, 0.0, lazy=False).indices
@@ -80,7 +83,7 @@ def _kd_line(points: np.ndarray, k: int, target: float = 4) -> list[Result]:
     while untried := {height - 1, height + 1} - {0, *times}:
         times |= {h: timed(partial(sample, ready, k, h, 0))[0] for h in untried}
         height = min(times, key=times.__getitem__)
-    best = min(times[height], timed(partial(sample, ready, k, height, 0), 2)[0])
+    best = min(times[height], _steady(partial(sample, ready, k, height, 0), 2)[0])
     return [(f"fpsample kd-line, height {height}", best, target)]
 
 
@@ -103,7 +106,7 @@ def _dense_peers(points: np.ndarray, k: int) -> list[Result]:
     loop, picks = timed(lambda: _cosine_loop(units, k, units.__getitem__))
     theirs, _ = timed(lambda: FPS(n_to_select=k, initialize=0).fit(units))
     out = np.empty((len(units), k), units.dtype)
-    product, _ = timed(lambda: np.matmul(units, units[picks].T, out=out), 3)
+    product, _ = _steady(lambda: np.matmul(units, units[picks].T, out=out), 3)
     return [("numpy loop", loop, 10), ("skmatter FPS", theirs, 10), ("one product", product, 1)]
 
 
@@ -112,7 +115,7 @@ def _max_min_picker(packed: np.ndarray, k: int) -> list[Result]:
     from rdkit.SimDivFilters.rdSimDivPickers import MaxMinPicker
 
     vectors = [DataStructs.CreateFromFPSText(row.tobytes().hex()) for row in packed]
-    spent, _ = timed(lambda: MaxMinPicker().LazyBitVectorPick(vectors, len(vectors), k, [0]))
+    spent, _ = _steady(lambda: MaxMinPicker().LazyBitVectorPick(vectors, len(vectors), k, [0]))
     return [("RDKit MaxMinPicker", spent, 6)]
 
 
@@ -125,4 +128,4 @@ def _sparse_loop(counts: sparse.csr_array, k: int) -> list[Result]:
         dense[units.indices[span]] = units.data[span]
         return dense
 
-    return [("scipy sparse loop", timed(lambda: _cosine_loop(units, k, row), 2)[0], 5)]
+    return [("scipy sparse loop", _steady(lambda: _cosine_loop(units, k, row), 2)[0], 5)]
