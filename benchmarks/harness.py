@@ -1,5 +1,7 @@
 """What every suite shares: its settings, timing, and the table that it prints."""
 
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,6 +9,13 @@ from pathlib import Path
 from typing import TypeVar
 
 T = TypeVar("T")
+
+# A child inherits its parent's peak, so a small process stands between and reports the child's.
+_MEASURE = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print("", resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,13 @@ def timed(work: Callable[[], T], repeats: int = 1, span: float = 0.0) -> tuple[f
         result = work()
         times.append(time.perf_counter() - started)
     return min(times), result
+
+
+def output_and_peak(command: Sequence[str]) -> tuple[str, int]:
+    """What a command prints, and the most bytes of memory that it holds."""
+    printed = subprocess.check_output([sys.executable, "-c", _MEASURE, *command], text=True)
+    output, _, peak = printed.rpartition(" ")
+    return output, int(peak) * (1 if sys.platform == "darwin" else 1024)
 
 
 def verdict(met: bool) -> str:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import subprocess
 import sys
 from collections.abc import Iterator
 from itertools import product
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import datasets
-from benchmarks.harness import Settings, Table, timed, verdict
+from benchmarks.harness import Settings, Table, output_and_peak, timed, verdict
 from diversity_spark import select
 from diversity_spark.objectives import OBJECTIVES
 from diversity_spark.result import Selection
@@ -24,10 +23,10 @@ _MOST_BOUND = {"remote-edge": 2.2, "remote-clique": 1.02}
 
 _COLUMNS = ["Case", "fast s", "normal s", "Value over fast's", "Bound / value, fast", "normal"]
 _CHILD = """
-import resource, sys, numpy, diversity_spark
+import sys, numpy, diversity_spark
 points = numpy.loadtxt(sys.argv[1], delimiter=",", skiprows=1)[:, 1:]
 picked = diversity_spark.select(points, int(sys.argv[2]), objective=sys.argv[3])
-print(picked.upper_bound / picked.value, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(picked.upper_bound / picked.value)
 """
 
 
@@ -44,8 +43,9 @@ def run(settings: Settings) -> None:
 
 
 def _both(data: Any, k: int, **options: Any) -> list[tuple[float, Selection]]:
+    """The better of two runs each, since the first may compile."""
     efforts = ("fast", "normal")
-    return [timed(functools.partial(select, data, k, effort=e, **options)) for e in efforts]
+    return [timed(functools.partial(select, data, k, effort=e, **options), 2) for e in efforts]
 
 
 def _row(table: Table, case: str, runs: list[tuple[float, Selection]], *more: str) -> None:
@@ -60,7 +60,6 @@ def _cost(settings: Settings) -> None:
         write_synthetic(SyntheticSource(20_000_000, 3, 128), str(path))
     table = Table("20M × 3 Parquet, k=128", [*_COLUMNS, "Target", ""])
     for objective, most in _MOST_BOUND.items():
-        select(synthetic_points(300_000, 3, 128), 128, objective=objective)
         runs = _both(str(path), 128, objective=objective)
         (fast_seconds, _), (seconds, normal) = runs
         met = seconds <= 3 * fast_seconds and normal.upper_bound <= most * normal.value
@@ -77,7 +76,6 @@ def _gains(settings: Settings) -> None:
     for name, points, metric in _inputs(settings):
         table = Table(f"{name}, k=128", _COLUMNS)
         for objective in OBJECTIVES:
-            select(points[:3000], 24, metric=metric, objective=objective)
             _row(table, objective, _both(points, 128, metric=metric, objective=objective))
 
 
@@ -112,10 +110,8 @@ def _memory(settings: Settings) -> None:
     ]:
         if path := settings.outside(f"instances/{name}"):
             command = [sys.executable, "-c", _CHILD, str(path), str(k), objective]
-            seconds, printed = timed(functools.partial(subprocess.check_output, command))
-            ratio, peak = map(float, printed.split())
-            peak *= 1 if sys.platform == "darwin" else 1024
-            figures = f"{seconds:.1f}", f"{ratio:.5f}", f"{peak / 2**20:.0f}"
+            seconds, (printed, peak) = timed(functools.partial(output_and_peak, command))
+            figures = f"{seconds:.1f}", f"{float(printed):.5f}", f"{peak / 2**20:.0f}"
             table.row(
                 f"{name}, {objective}, k={k:,}", *figures, "2 GB", verdict(peak <= _MOST_BYTES)
             )

@@ -1,7 +1,6 @@
 """Streaming: points a second beside numpy, peak memory against length, and quality."""
 
 import os
-import subprocess
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import datasets, generated
-from benchmarks.harness import Settings, Table, timed, verdict
+from benchmarks.harness import Settings, Table, output_and_peak, timed, verdict
 from benchmarks.streaming import numpy_smm
 from diversity_spark import StreamSelector, select
 from diversity_spark.geometry.threads import one_thread
@@ -82,18 +81,9 @@ def _memory(settings: Settings) -> None:
         table.row(f"{rows:,}", f"{seconds:.1f}", f"{peak / 2**20:.0f}", target)
 
 
-# A child inherits its parent's peak, so a small process stands between and reports the child's.
-_MEASURE = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-"""
-
-
 def _peak_bytes(path: os.PathLike[str]) -> int:
     command = [sys.executable, "-m", "diversity_spark", "stream", str(path), "-k", "128", "--quiet"]
-    peak = int(subprocess.check_output([sys.executable, "-c", _MEASURE, *command]))
-    return peak if sys.platform == "darwin" else 1024 * peak
+    return output_and_peak(command)[1]
 
 
 def _quality(settings: Settings) -> None:
