@@ -1,5 +1,6 @@
 """`select` and `evaluate`."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,13 +10,16 @@ from diversity_spark.coresets.block import Block, join
 from diversity_spark.engines.dataset import Pass
 from diversity_spark.engines.opening import open_input
 from diversity_spark.engines.sharded import Input
-from diversity_spark.errors import InputError
-from diversity_spark.objectives import OBJECTIVES
+from diversity_spark.errors import DiversityWarning, InputError
+from diversity_spark.objectives import OBJECTIVES, space
 from diversity_spark.options import EVALUATE, MAX_K, SELECT, Options, parse_options
 from diversity_spark.progress import Stopwatch, announce
 from diversity_spark.result import Selection
 from diversity_spark.rounds.census import take_census
 from diversity_spark.rounds.selecting import run_rounds
+
+# The work in all pairs at which `evaluate` takes some twenty seconds.
+_LONG_EVALUATION = 5e9
 
 
 def select(data: Any, k: int | None = None, **options: Any) -> Selection:
@@ -101,6 +105,13 @@ def evaluate(data: Any, **options: Any) -> dict[str, float]:
         if not parts:
             raise InputError("The input has 0 rows, so there is nothing to evaluate.")
         points = _all_rows(parts).points
+        if len(points) ** 2 * space.cost(points) > _LONG_EVALUATION:
+            warnings.warn(
+                f"evaluate measures every pair of these {len(points):,} rows, which can take "
+                "minutes or hours. It is meant for picked rows, not for a whole input.",
+                DiversityWarning,
+                stacklevel=2,
+            )
         announce("Evaluating")
         return {name: float(goal.value(points).value) for name, goal in OBJECTIVES.items()}
 

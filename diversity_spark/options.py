@@ -186,9 +186,11 @@ class Options:
         "The MapReduce algorithm.",
         (SELECT,),
     )
-    coreset_size: int | None = _option(None, _whole(1), "k', the centers per partition.", "N")
+    coreset_size: int | None = _option(
+        None, _whole(1), "k', the centers kept for a partition or a stream.", "N"
+    )
     memory: int = _option(
-        256 * 2**20, _size, "The most point data that one task, or the driver, holds.", "SIZE"
+        256 * 2**20, _size, "The most point data that a task, the driver or a stream holds.", "SIZE"
     )
     partitioning: str | None = _choice(
         None,
@@ -236,25 +238,26 @@ def declared(command: str) -> list[Field[Any]]:
 
 def parse_options(command: str, given: Mapping[str, Any]) -> Options:
     """Check the options `given` to `command`, each alone and against each other."""
-    everything = {option.name: option for option in fields(Options)}
-    values = {}
-    for name, value in given.items():
-        if name not in everything:
-            raise InputError(f"There is no option {name!r}.{did_you_mean(name, everything)}")
-        if value is None:
-            continue
-        about = everything[name].metadata
-        if command not in about["commands"]:
-            raise InputError(
-                f"{command} cannot honour {flag(name)}; it is for {about['commands'][0]}."
-            )
-        try:
-            values[name] = about["parse"](value)
-        except ValueError as expected:
-            raise InputError(f"{flag(name)} must be {expected}, not {value!r}.") from None
-    options = Options(**values)
+    values = {name: parse_option(command, name, value) for name, value in given.items()}
+    options = Options(**{name: value for name, value in values.items() if value is not None})
     _check_together(command, options)
     return options
+
+
+def parse_option(command: str, name: str, value: Any) -> Any:
+    """Check one option alone, and give its stored form."""
+    everything = {option.name: option for option in fields(Options)}
+    if name not in everything:
+        raise InputError(f"There is no option {name!r}.{did_you_mean(name, everything)}")
+    if value is None:
+        return None
+    about = everything[name].metadata
+    if command not in about["commands"]:
+        raise InputError(f"{command} cannot honour {flag(name)}; it is for {about['commands'][0]}.")
+    try:
+        return about["parse"](value)
+    except ValueError as expected:
+        raise InputError(f"{flag(name)} must be {expected}, not {value!r}.") from None
 
 
 def _check_together(command: str, options: Options) -> None:

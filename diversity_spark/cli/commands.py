@@ -15,18 +15,18 @@ from diversity_spark.options import EVALUATE, SELECT
 @takes_options(SELECT)
 def select(inputs: tuple[str, ...], **flags: Any) -> None:
     """Pick the k most different rows of files, folders or globs."""
-    with running(flags) as (options, screen):
+    with running(SELECT, flags) as (options, screen):
         from diversity_spark import api
 
         show(api.select(list(inputs), **options), options, screen)
 
 
 @click.command()
-@click.argument("inputs", nargs=-1, required=True, metavar="INPUT")
+@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
 @takes_options(EVALUATE)
 def evaluate(inputs: tuple[str, ...], **flags: Any) -> None:
     """Print the six objectives' values of the given rows, as JSON."""
-    with running(flags) as (options, screen):
+    with running(EVALUATE, flags) as (options, screen):
         from diversity_spark import api
 
         values = api.evaluate(list(inputs), **options)

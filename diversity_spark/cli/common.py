@@ -10,7 +10,7 @@ import click
 
 from diversity_spark.cli.console import Screen, console
 from diversity_spark.errors import InputError
-from diversity_spark.options import Options, declared, flag, format_size
+from diversity_spark.options import Options, declared, flag, format_size, parse_option
 
 if TYPE_CHECKING:
     from diversity_spark.result import Selection
@@ -60,15 +60,15 @@ def _default_note(name: str, default: Any) -> str:
 
 
 @contextmanager
-def running(flags: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], Screen]]:
+def running(command: str, flags: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], Screen]]:
     """Run a command's body, with its options from the flags and the config file."""
     with console(flags["quiet"], flags["verbose"]):
-        options = given_options(flags)
+        options = given_options(command, flags)
     with console(bool(options.pop("quiet", False)), bool(options.pop("verbose", False))) as screen:
         yield options, screen
 
 
-def given_options(flags: Mapping[str, Any]) -> dict[str, Any]:
+def given_options(command: str, flags: Mapping[str, Any]) -> dict[str, Any]:
     """The config file's options, overridden by the flags that were given."""
     given = {name: value for name, value in flags.items() if value not in (None, (), False)}
     path = given.pop("config", None)
@@ -81,7 +81,14 @@ def given_options(flags: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError(f"Cannot read --config {path}: {error.strerror}.") from None
     except ValueError as error:
         raise InputError(f"--config {path} is not TOML in UTF-8: {error}.") from None
-    return {name.replace("-", "_"): value for name, value in config.items()} | given
+    config = {name.replace("-", "_"): value for name, value in config.items()}
+    for name, value in config.items():
+        if name not in (*given, "quiet", "verbose"):
+            try:
+                parse_option(command, name, value)
+            except InputError as error:
+                raise InputError(f"--config {path}: {error}") from None
+    return config | given
 
 
 def show(selection: "Selection", options: Mapping[str, Any], screen: Screen) -> None:

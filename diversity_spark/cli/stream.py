@@ -16,7 +16,7 @@ from diversity_spark.options import STREAM, parse_options
 @takes_options(STREAM)
 def stream(inputs: tuple[str, ...], **flags: Any) -> None:
     """Pick k rows in one pass and fixed memory; - is standard input."""
-    with running(flags) as (given, screen):
+    with running(STREAM, flags) as (given, screen):
         options = parse_options(STREAM, given)
         from diversity_spark.streaming.running import run
 

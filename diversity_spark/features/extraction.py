@@ -11,11 +11,11 @@ from diversity_spark.errors import InputError
 from diversity_spark.features import kinds, vectors
 from diversity_spark.features.cells import parse_cells
 from diversity_spark.features.kinds import kind_of_type, plain
-from diversity_spark.features.names import find_column
+from diversity_spark.features.names import find_column, listed
 from diversity_spark.features.numerals import MISSING, floats, numbers, parse_numbers
 from diversity_spark.formats.hints import without_hints
 from diversity_spark.geometry.metrics import METRICS
-from diversity_spark.geometry.metrics.base import Faults
+from diversity_spark.geometry.metrics.base import Faults, unusable_values
 from diversity_spark.geometry.metrics.jaccard import from_bytes
 from diversity_spark.geometry.points import Dense, Points
 
@@ -91,7 +91,8 @@ class Features:
         first = int(found[reason][0])
 
         def describe() -> str:
-            return f"{locate(first)} has {self._unreadable(columns, first) or reason}"
+            fault = self._unreadable(columns, first) or self._with_columns(reason, columns, first)
+            return f"{locate(first)} has {fault}"
 
         if self.invalid == "error":
             raise InputError(f"{describe()}; mend the row, or give --invalid skip.")
@@ -155,6 +156,17 @@ class Features:
                 if not (values > np.floor(values)).any():
                     return f"{advice}, unless they are sets of ids: then give --as-sets"
         return advice
+
+    def _with_columns(self, reason: str, columns: list[pa.Array], position: int) -> str:
+        """`reason`, with the columns whose values are to blame where there are several."""
+        if len(columns) == 1:
+            return reason
+        row, _ = self._raw([column.slice(position, 1) for column in columns])
+        assert isinstance(row, Dense)
+        with np.errstate(all="ignore"):
+            blamed = unusable_values(Dense(self.metric, row.values.T)).get(reason, np.empty(0))
+        names = [self.columns[axis] for axis in np.flatnonzero(blamed)]
+        return f"{reason} in column{'s' * (len(names) > 1)} {listed(names)}" if names else reason
 
     def _unreadable(self, columns: list[pa.Array], position: int) -> str | None:
         """The text in this row that spells no number or vector, if there is any."""

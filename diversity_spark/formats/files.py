@@ -102,7 +102,12 @@ def _expand(path: str) -> list[File]:
     if glob.has_magic(path):
         raise InputError(f"No file matches {path}.")
     folder, name = os.path.split(path)
-    near = os.listdir(folder) if os.path.isdir(folder) and os.access(folder, os.R_OK) else []
+    if name == "-":
+        raise InputError("Only `stream -` reads standard input; save it to a file, and name that.")
+    beside = os.listdir(folder) if os.path.isdir(folder) and os.access(folder, os.R_OK) else []
+    # A shared extension alone would make any two short names look alike.
+    stem = name.partition(".")[0]
+    near = [other for other in beside if did_you_mean(stem, [other.partition(".")[0]])]
     raise InputError(f"{path} does not exist.{did_you_mean(name, near)}")
 
 

@@ -56,11 +56,32 @@ def test_flags_override_the_config_file(run, tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("command", "setting", "message"),
+    [
+        ("evaluate", "k = 2", "evaluate cannot honour -k"),
+        ("select", "metrik = 'cosine'", "There is no option 'metrik'"),
+        ("stream", "k = 'two'", "-k must be a whole number"),
+    ],
+)
+def test_a_wrong_option_in_the_config_file_names_the_file(run, tmp_path, command, setting, message):
+    (tmp_path / "job.toml").write_text(setting)
+    done = run(f"{command} line.csv --features x --config job.toml")
+    assert done.exit_code == 2
+    assert f"--config job.toml: {message}" in done.stderr
+
+
+def test_a_flag_also_overrides_a_wrong_value_in_the_config_file(run, tmp_path):
+    (tmp_path / "job.toml").write_text("k = 'two'")
+    assert len(run("select line.csv --features x --config job.toml -k 2").stdout.splitlines()) == 3
+
+
+@pytest.mark.parametrize(
     ("line", "message"),
     [
         ("select line.csv --features x", "-k"),
         ("select line.csv -k 12 --features x", "k is 12, but the input has 11 rows"),
         ("select absent.csv -k 2", "absent.csv"),
+        ("select - -k 2", "Only `stream -` reads standard input"),
         ("select line.csv -k 2 --features x -o line.csv", "--overwrite"),
         ("select line.csv -k 2 --features x -o out.xlsx", ".parquet"),
         ("select line.csv -k 2 --config line.csv", "not TOML"),

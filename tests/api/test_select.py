@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from diversity_spark import InputError, evaluate, select
 from diversity_spark.engines import threads
+from diversity_spark.errors import DiversityWarning
 from diversity_spark.options import OBJECTIVE_NAMES
 from diversity_spark.synthetic import SyntheticSource, synthetic_points
 from tests.rounds.cases import cloud, plain_farthest_first
@@ -141,6 +142,14 @@ def test_output_and_report_are_written_and_never_replaced_unasked(tmp_path):
 def test_wrong_options_are_refused_by_name(options, message):
     with pytest.raises(InputError, match=message):
         select(np.eye(4), 3, **options)
+
+
+@pytest.mark.filterwarnings("error")
+def test_evaluate_warns_before_a_long_run_and_not_before_a_short_one():
+    points = np.random.default_rng(0).random((50_000, 3))
+    assert evaluate(points[:50])["remote-edge"] == pytest.approx(pdist(points[:50]).min())
+    with pytest.raises(DiversityWarning, match="every pair of these 50,000 rows"):
+        evaluate(points)
 
 
 def test_spark_is_not_even_imported_for_a_local_run_or_a_refused_one():

@@ -54,6 +54,22 @@ def test_scalar_columns_keep_their_precision():
     assert load(table, features="a,b,c,d").values == [[2**53 - 1, 5400000.07, 1, 0.1]]
 
 
+@pytest.mark.parametrize(
+    ("row", "fault"),
+    [
+        ((1.0, None, "1"), "a missing value or NaN in column 'b'"),
+        ((math.nan, 1.0, ""), "a missing value or NaN in columns 'a', 'c'"),
+        ((-math.inf, 1.0, "1"), "an infinite value in column 'a'"),
+        ((1.0, 1e300, "1"), "in column 'b'"),
+        ((0.0, 0.0, "0"), "a zero vector, which has no direction"),
+    ],
+)
+def test_a_skipped_row_names_the_columns_to_blame(row, fault):
+    columns = zip((1.0, 2.0, "3"), row, (4.0, 5.0, "6"), strict=True)
+    table = dict(zip("abc", map(list, columns), strict=True))
+    assert load(table, features="a,b,c", metric="cosine").example.endswith(fault)
+
+
 def test_sparse_vectors_stay_sparse_and_are_put_in_order():
     loaded = load(
         {"v": ml((10**9, [7, 2, 5], [1, 2, 0]), (10**9, [], []), (10**9, [1, 1], [1, 2]))}

@@ -74,6 +74,15 @@ def test_schemas_that_disagree(saved, tmp_path, second, message):
         load(tmp_path, features="x")
 
 
+def test_a_file_is_suggested_for_its_name_and_not_for_its_extension(saved, tmp_path):
+    saved("x\n1\n", "order.csv")
+    with pytest.raises(InputError, match=r"nope\.csv does not exist\.$"):
+        load(tmp_path / "nope.csv")
+    for name in ("order", "order.tsv", "Orders.csv"):
+        with pytest.raises(InputError, match=r"Did you mean 'order\.csv'"):
+            load(tmp_path / name)
+
+
 def test_paths_that_give_nothing(saved, tmp_path):
     with pytest.raises(InputError, match="0 rows"):
         load(tmp_path)
