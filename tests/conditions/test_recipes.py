@@ -74,7 +74,7 @@ def test_at_most_one_place_a_country():
     Path("data").mkdir()
     places.to_parquet("data/places.parquet")
     run("At most one place a country")
-    picks = pd.read_csv("places.csv")
+    picks = pd.read_csv("one-a-country.csv")
     assert len(picks) == picks["country"].nunique() == 50
 
     def closest(rows):
