@@ -83,7 +83,7 @@ class Summary:
         """After the next rows' points. `with_rows` must follow, after any number of batches."""
         assert self.features is not None
         first, found = self.tally.rows, self.features.extract(batch, locate)
-        example = (first, found.example) if found.example else None
+        example = (first, found.example) if not self.tally.example and found.example else None
         later = replace(self, tally=self.tally + Tally(len(batch), found.skipped, example))
         if not len(found.points):
             return later
