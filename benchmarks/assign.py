@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 from benchmarks import datasets
 from benchmarks.harness import Settings, Table, timed, verdict
 from diversity_spark import assign, farthest_first, select
-from diversity_spark.engines.local import usable_cores
+from diversity_spark.runtime.engines.local import usable_cores
 
 ROWS, WIDTH, PICKS = 1_000_000, 384, 1000
 # At 0.9 most rows are picked, and the peer takes minutes.

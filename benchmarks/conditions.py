@@ -14,7 +14,7 @@ from scipy.spatial.distance import pdist
 from benchmarks import datasets
 from benchmarks.harness import Settings, Table, timed, verdict
 from diversity_spark import select
-from diversity_spark.formats.arrow_types import dense_vectors
+from diversity_spark.io.formats.arrow_types import dense_vectors
 
 EDGE, CLIQUE = "remote-edge", "remote-clique"
 

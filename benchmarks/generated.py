@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from benchmarks.harness import Settings
-from diversity_spark.formats.writing import staged
-from diversity_spark.synthetic import SyntheticSource, write_synthetic
+from diversity_spark.io.formats.writing import staged
+from diversity_spark.verbs.generate import SyntheticSource, write_synthetic
 
 PLANTED = 128
 WIDTH = 384

@@ -16,16 +16,16 @@ import pyarrow as pa
 from benchmarks import generated
 from benchmarks.harness import Settings, Table, timed, verdict
 from diversity_spark import select
-from diversity_spark.block import Block
-from diversity_spark.coresets.gmm import gmm, gmm_ext, gmm_gen
-from diversity_spark.engines.spark.jobs import in_task
-from diversity_spark.engines.spark.session import start_session
-from diversity_spark.formats.file_source import open_source
-from diversity_spark.kernels.blas import one_thread
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.points import Dense
-from diversity_spark.options import Options
-from diversity_spark.synthetic import synthetic_points
+from diversity_spark.algorithms.coresets.gmm import gmm, gmm_ext, gmm_gen
+from diversity_spark.common.options import Options
+from diversity_spark.compute.block import Block
+from diversity_spark.compute.kernels.blas import one_thread
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import Dense
+from diversity_spark.io.formats.file_source import open_source
+from diversity_spark.runtime.engines.spark.jobs import in_task
+from diversity_spark.runtime.engines.spark.session import start_session
+from diversity_spark.verbs.generate import synthetic_points
 
 K = 128
 

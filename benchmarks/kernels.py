@@ -10,10 +10,10 @@ from scipy import sparse
 from benchmarks import datasets, generated
 from benchmarks.harness import Settings, Table, timed, verdict
 from diversity_spark import farthest_first
-from diversity_spark.api.farthest_first import as_points
-from diversity_spark.geometry.farthest_first import by_levels
-from diversity_spark.kernels.blas import one_thread
-from diversity_spark.metrics import METRICS
+from diversity_spark.compute.geometry.farthest_first import by_levels
+from diversity_spark.compute.kernels.blas import one_thread
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.verbs.farthest_first import as_points
 
 # A peer's name, its seconds, and how many times faster the target asks us to be.
 Result = tuple[str, float, float]

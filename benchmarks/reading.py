@@ -9,10 +9,10 @@ import pyarrow.parquet as pq
 from pyarrow import csv
 
 from benchmarks.harness import Settings, Table, timed
-from diversity_spark.features import Features, resolve
-from diversity_spark.formats.file_source import open_source
-from diversity_spark.formats.source import Source, first_rows
-from diversity_spark.options import Options
+from diversity_spark.common.options import Options
+from diversity_spark.io.features import Features, resolve
+from diversity_spark.io.formats.file_source import open_source
+from diversity_spark.io.formats.source import Source, first_rows
 
 PICKS = 128
 # The rows, the dimensions, and whether they are one list column.

@@ -13,8 +13,8 @@ from benchmarks import generated
 from benchmarks.harness import Settings, Table, timed, verdict
 from benchmarks.scale import GB, K, measured, on_spark
 from diversity_spark import select
-from diversity_spark.formats.writing import staged
-from diversity_spark.synthetic import SyntheticSource
+from diversity_spark.io.formats.writing import staged
+from diversity_spark.verbs.generate import SyntheticSource
 
 # Rows and k. The last two have a hundred rows for each pick.
 WIDE_CASES = ((10**6, 1000), (10**5, 1000), (10**6, 10_000))

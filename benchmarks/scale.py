@@ -15,8 +15,8 @@ import psutil
 from benchmarks import generated
 from benchmarks.harness import Settings, Table, timed, verdict
 from diversity_spark import farthest_first, select
-from diversity_spark.engines.spark.session import start_session
-from diversity_spark.synthetic import SyntheticSource
+from diversity_spark.runtime.engines.spark.session import start_session
+from diversity_spark.verbs.generate import SyntheticSource
 
 K = 128
 GB = 10**9

@@ -15,7 +15,7 @@ from benchmarks import datasets, generated
 from benchmarks.harness import Settings, Table, timed, verdict
 from benchmarks.scale import GB, measured
 from diversity_spark import Thinning, farthest_first, thin
-from diversity_spark.engines.spark.session import start_session
+from diversity_spark.runtime.engines.spark.session import start_session
 
 # Takes some rows and all rows that they are to meet. Gives their matrix of distances.
 Measure = Callable[[np.ndarray, np.ndarray], np.ndarray]

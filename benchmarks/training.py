@@ -19,8 +19,8 @@ from sklearn.preprocessing import normalize, scale
 from benchmarks.datasets import installed
 from benchmarks.harness import Settings, Table, verdict
 from diversity_spark import select
-from diversity_spark.kernels.blas import one_thread
-from diversity_spark.selection import Selection
+from diversity_spark.compute.kernels.blas import one_thread
+from diversity_spark.verbs.select.selection import Selection
 
 SEEDS = (0, 1, 2)
 METHODS: dict[str, dict[str, Any]] = {

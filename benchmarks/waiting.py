@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 from benchmarks import datasets, generated
 from benchmarks.harness import Settings, Table, timed, verdict
 from benchmarks.released import ROOT, checkout
-from diversity_spark.formats.writing import staged
+from diversity_spark.io.formats.writing import staged
 
 _README = """
 import numpy as np

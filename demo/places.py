@@ -8,7 +8,7 @@ import click
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from diversity_spark.formats.writing import write_table
+from diversity_spark.io.formats.writing import write_table
 
 
 @click.group()

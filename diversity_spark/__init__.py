@@ -8,16 +8,16 @@ import gc
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from diversity_spark.errors import InputError
+from diversity_spark.common.errors import InputError
 
 if TYPE_CHECKING:
-    from diversity_spark.api.assign import assign
-    from diversity_spark.api.evaluate import evaluate
-    from diversity_spark.api.farthest_first import farthest_first
-    from diversity_spark.api.select import select
-    from diversity_spark.api.thin import Thinning, thin
-    from diversity_spark.selection import Selection
-    from diversity_spark.streaming.selector import StreamSelector
+    from diversity_spark.verbs.assign.api import assign
+    from diversity_spark.verbs.evaluate import evaluate
+    from diversity_spark.verbs.farthest_first import farthest_first
+    from diversity_spark.verbs.select.api import select
+    from diversity_spark.verbs.select.selection import Selection
+    from diversity_spark.verbs.stream.selector import StreamSelector
+    from diversity_spark.verbs.thin.api import Thinning, thin
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,14 +34,14 @@ __all__ = [
 
 # Imported on first use, so that `--help` does not wait for numba and Arrow.
 _HOMES = {
-    "select": "api.select",
-    "Selection": "selection",
-    "thin": "api.thin",
-    "Thinning": "api.thin",
-    "assign": "api.assign",
-    "evaluate": "api.evaluate",
-    "farthest_first": "api.farthest_first",
-    "StreamSelector": "streaming.selector",
+    "select": "verbs.select.api",
+    "Selection": "verbs.select.selection",
+    "thin": "verbs.thin.api",
+    "Thinning": "verbs.thin.api",
+    "assign": "verbs.assign.api",
+    "evaluate": "verbs.evaluate",
+    "farthest_first": "verbs.farthest_first",
+    "StreamSelector": "verbs.stream.selector",
 }
 
 

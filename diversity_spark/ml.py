@@ -10,10 +10,10 @@ from pyspark.ml.param import Param, Params
 from pyspark.ml.param.shared import HasFeaturesCol
 from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable
 
-from diversity_spark.api.select import select
-from diversity_spark.api.thin import thin
-from diversity_spark.errors import InputError, did_you_mean, shown
-from diversity_spark.options import SELECT, THIN, ArrayColumn, declared
+from diversity_spark.common.errors import InputError, did_you_mean, shown
+from diversity_spark.common.options import SELECT, THIN, ArrayColumn, declared
+from diversity_spark.verbs.select.api import select
+from diversity_spark.verbs.thin.api import thin
 
 __all__ = ["DiversitySelector", "DiversityThinner"]
 

@@ -25,7 +25,7 @@ def outside_data(request):
 @pytest.fixture(scope="session")
 def spark(request, tmp_path_factory):
     """One real session for all tests. A test that uses it is marked `spark`."""
-    from diversity_spark.engines.spark.session import start_session
+    from diversity_spark.runtime.engines.spark.session import start_session
     from tests.services import QUICK_JVM, connect_server
 
     os.environ.setdefault("SPARK_SUBMIT_OPTS", QUICK_JVM)

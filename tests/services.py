@@ -9,7 +9,7 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from diversity_spark.engines.spark.java import java_home
+from diversity_spark.runtime.engines.spark.java import java_home
 
 ROOT = Path(__file__).parents[1]
 SCRIPTS = Path(sys.executable).parent

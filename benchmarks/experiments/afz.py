@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from diversity_spark.block import Block, join
-from diversity_spark.datasets.inputs import open_dataset
-from diversity_spark.datasets.passes import AllRows
-from diversity_spark.geometry.farthest_first import farthest_first
-from diversity_spark.geometry.pairwise import pairwise
-from diversity_spark.objectives import OBJECTIVES
-from diversity_spark.options import Options
+from diversity_spark.algorithms.objectives import OBJECTIVES
+from diversity_spark.common.options import Options
+from diversity_spark.compute.block import Block, join
+from diversity_spark.compute.geometry.farthest_first import farthest_first
+from diversity_spark.compute.geometry.pairwise import pairwise
+from diversity_spark.runtime.datasets.inputs import open_dataset
+from diversity_spark.runtime.datasets.passes import AllRows
 
 EPSILON = 0.1
 

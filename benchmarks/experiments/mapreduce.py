@@ -11,7 +11,7 @@ from benchmarks import datasets
 from benchmarks.experiments.afz import afz_value
 from benchmarks.harness import Settings, Table, timed
 from diversity_spark import select
-from diversity_spark.synthetic import synthetic_points
+from diversity_spark.verbs.generate import synthetic_points
 
 SEEDS = range(10)
 K = 128

@@ -11,7 +11,7 @@ from benchmarks.experiments.mapreduce import MULTIPLES, SEEDS, plot
 from benchmarks.harness import Settings, Table, timed
 from benchmarks.streaming import songs_of_ten_words, streamed
 from diversity_spark import select
-from diversity_spark.synthetic import synthetic_points
+from diversity_spark.verbs.generate import synthetic_points
 
 KS = (8, 32, 128)
 ROWS = 1_000_000

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.points import Dense
-from diversity_spark.objectives import OBJECTIVES
+from diversity_spark.algorithms.objectives import OBJECTIVES
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import Dense
 
 EDGE, CLIQUE = "remote-edge", "remote-clique"
 _ROUNDINGS: dict[str, Callable[[float], float]] = {"nearest": round, "up": math.ceil, "none": float}

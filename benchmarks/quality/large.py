@@ -12,9 +12,9 @@ import numpy as np
 from benchmarks import datasets, generated
 from benchmarks.harness import Settings, Table, output_and_peak, timed, verdict
 from diversity_spark import select
-from diversity_spark.objectives import OBJECTIVES
-from diversity_spark.selection import Selection
-from diversity_spark.synthetic import SyntheticSource, synthetic_points, write_synthetic
+from diversity_spark.algorithms.objectives import OBJECTIVES
+from diversity_spark.verbs.generate import SyntheticSource, synthetic_points, write_synthetic
+from diversity_spark.verbs.select.selection import Selection
 
 # The widest that k points in the unit square can be apart, where that is proven.
 _IN_A_SQUARE = {5: math.sqrt(0.5), 9: 1 / 2, 16: 1 / 3, 25: 1 / 4, 36: 1 / 5}

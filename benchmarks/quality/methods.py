@@ -9,9 +9,9 @@ from benchmarks.harness import timed
 from benchmarks.quality.instances import EDGE, Instance
 from benchmarks.quality.kept import Figures
 from diversity_spark import select
-from diversity_spark.geometry.farthest_first import farthest_first
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.points import Dense
+from diversity_spark.compute.geometry.farthest_first import farthest_first
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import Dense
 
 _MOST_POINTS_IN_A_MATRIX = 3000
 

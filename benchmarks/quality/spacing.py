@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from benchmarks import datasets, generated
 from benchmarks.harness import Settings, Table, verdict
 from diversity_spark import StreamSelector, select
-from diversity_spark.selection import Selection
+from diversity_spark.verbs.select.selection import Selection
 
 
 class Input(NamedTuple):

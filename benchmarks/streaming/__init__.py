@@ -12,8 +12,8 @@ from benchmarks import datasets, generated
 from benchmarks.harness import Settings, Table, output_and_peak, timed, verdict
 from benchmarks.streaming import numpy_smm
 from diversity_spark import StreamSelector, select
-from diversity_spark.kernels.blas import one_thread
-from diversity_spark.synthetic import synthetic_points
+from diversity_spark.compute.kernels.blas import one_thread
+from diversity_spark.verbs.generate import synthetic_points
 
 K, SIZE = 32, 128
 PEER_ROWS = 100_000

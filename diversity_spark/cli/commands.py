@@ -12,7 +12,7 @@ import diversity_spark
 from diversity_spark.cli.console import console
 from diversity_spark.cli.flags import running, show, show_rows, takes_options, takes_volume
 from diversity_spark.cli.help import command
-from diversity_spark.options import ASSIGN, EVALUATE, SELECT, STREAM, parse_options
+from diversity_spark.common.options import ASSIGN, EVALUATE, SELECT, STREAM, parse_options
 
 
 @command(
@@ -36,8 +36,8 @@ def select(inputs: tuple[str, ...], **flags: Any) -> None:
 def assign(inputs: tuple[str, ...], **flags: Any) -> None:
     """Give each row its nearest pick, and their distance."""
     with running(ASSIGN, flags) as (options, screen):
-        from diversity_spark.api.assign import run_assign
         from diversity_spark.report.terminal import assignment_summary
+        from diversity_spark.verbs.assign.api import run_assign
 
         _, report = run_assign(list(inputs), options, lambda rows: show_rows(rows, options, screen))
         screen.end_progress()
@@ -77,8 +77,8 @@ def generate(output: str, overwrite: bool, quiet: bool, verbose: bool, **shape: 
     The planted points lie on the unit sphere, and the rest are uniform in the ball of radius 0.8.
     """
     with console(quiet, verbose) as screen:
-        from diversity_spark.formats.writing import check_output
-        from diversity_spark.synthetic import SyntheticSource, write_synthetic
+        from diversity_spark.io.formats.writing import check_output
+        from diversity_spark.verbs.generate import SyntheticSource, write_synthetic
 
         check_output(output, overwrite=overwrite, suffixes=(".parquet",))
         write_synthetic(SyntheticSource(**shape), output)
@@ -95,7 +95,7 @@ def stream(inputs: tuple[str, ...], **flags: Any) -> None:
     """Pick k rows in one pass and fixed memory; - is standard input."""
     with running(STREAM, flags) as (given, screen):
         options = parse_options(STREAM, given)
-        from diversity_spark.streaming.command import run
+        from diversity_spark.verbs.stream.command import run
 
         stdin = sys.stdin.buffer if sys.stdin else io.BytesIO()
         try:

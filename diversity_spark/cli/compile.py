@@ -5,7 +5,7 @@ import click
 from diversity_spark.cli.console import console
 from diversity_spark.cli.flags import takes_volume
 from diversity_spark.cli.help import command
-from diversity_spark.options import SELECT, parse_option
+from diversity_spark.common.options import SELECT, parse_option
 
 
 @command(
@@ -36,7 +36,7 @@ def compile_kernels(
     with console(quiet, verbose) as screen:
         metrics = [parse_option(SELECT, "metric", name) for name in metric]
         objectives = [parse_option(SELECT, "objective", name) for name in objective]
-        from diversity_spark.warmup.precompile import precompile
+        from diversity_spark.verbs.compile.precompile import precompile
 
         folder = precompile(metrics, objectives, portable)
         screen.end_progress()

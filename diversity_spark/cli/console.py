@@ -13,9 +13,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from diversity_spark import progress
-from diversity_spark.boundary import spelt
-from diversity_spark.errors import DiversityWarning, InputError, printable
+from diversity_spark.common import progress
+from diversity_spark.common.errors import DiversityWarning, InputError, printable
+from diversity_spark.common.python_api import spelt
 
 # Short runs show no progress. In a log, a line now and then takes the place of the bar.
 _BAR_AFTER_SECONDS = 1.5

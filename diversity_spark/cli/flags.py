@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from diversity_spark.cli.console import Screen, console
-from diversity_spark.errors import InputError
-from diversity_spark.options import Options, declared, flag, format_size, parse_option
+from diversity_spark.common.errors import InputError
+from diversity_spark.common.options import Options, declared, flag, format_size, parse_option
 
 if TYPE_CHECKING:
-    from diversity_spark.datasets.row_output import Rows
-    from diversity_spark.selection import Selection
+    from diversity_spark.runtime.datasets.row_output import Rows
+    from diversity_spark.verbs.select.selection import Selection
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -96,7 +96,7 @@ def given_options(command: str, flags: Mapping[str, Any]) -> dict[str, Any]:
 
 def show(selection: "Selection", options: Mapping[str, Any], screen: Screen) -> None:
     """The rows on standard output, unless they went to a file, and then the summary."""
-    from diversity_spark.formats.writing import write_csv
+    from diversity_spark.io.formats.writing import write_csv
     from diversity_spark.report.terminal import print_table, summary
 
     screen.end_progress()

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from diversity_spark.options import Conditions, Method, Outputs, ReadOptions, Resources
+from diversity_spark.common.options import Conditions, Method, Outputs, ReadOptions, Resources
 
 _EVERYDAY, _GENERAL = "Everyday options", "General"
 # A command's first options, in this order.

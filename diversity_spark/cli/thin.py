@@ -7,7 +7,7 @@ import click
 
 from diversity_spark.cli.flags import running, takes_options
 from diversity_spark.cli.help import command
-from diversity_spark.options import THIN, parse_options
+from diversity_spark.common.options import THIN, parse_options
 
 
 @command(
@@ -20,8 +20,8 @@ def thin(inputs: tuple[str, ...], **flags: Any) -> None:
     """Drop the rows that are near a kept one, such as near-duplicates."""
     with running(THIN, flags) as (given, screen):
         options = parse_options(THIN, given)
-        from diversity_spark.api.thin import run_thin
         from diversity_spark.report.thinning_summary import summary
+        from diversity_spark.verbs.thin.api import run_thin
 
         thinned = run_thin(list(inputs), options)
         screen.end_progress()

@@ -5,8 +5,8 @@ import shlex
 from dataclasses import fields, replace
 from typing import Any
 
-from diversity_spark.formats.files import as_paths
-from diversity_spark.options import SELECT, STREAM, THIN, ArrayColumn, Options, flag
+from diversity_spark.common.options import SELECT, STREAM, THIN, ArrayColumn, Options, flag
+from diversity_spark.io.formats.files import as_paths
 
 HIDDEN = "REDACTED"
 

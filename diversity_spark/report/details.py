@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from diversity_spark.block import Block
-from diversity_spark.coresets.coreset import CoreSet
-from diversity_spark.features import Features
+from diversity_spark.algorithms.coresets.coreset import CoreSet
+from diversity_spark.compute.block import Block
+from diversity_spark.io.features import Features
 from diversity_spark.report.statistics import Census
 
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from diversity_spark.kernels.blas import one_thread
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.points import concat
-from diversity_spark.objectives import OBJECTIVES
-from diversity_spark.options import REPRESENTATIVE, SELECT, STREAM, Options
+from diversity_spark.algorithms.objectives import OBJECTIVES
+from diversity_spark.common.options import REPRESENTATIVE, SELECT, STREAM, Options
+from diversity_spark.compute.kernels.blas import one_thread
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import concat
 from diversity_spark.report import charts
 from diversity_spark.report.command import HIDDEN, redacted, repeating
 from diversity_spark.report.details import Details

@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from diversity_spark.geometry.pairwise import pairwise
-from diversity_spark.metrics.points import Dense, Points, concat
+from diversity_spark.compute.geometry.pairwise import pairwise
+from diversity_spark.compute.metrics.points import Dense, Points, concat
 
 # More landmarks steady the axes, and cost a distance for each point.
 _PICK_LANDMARKS, _SAMPLE_LANDMARKS = 32, 128

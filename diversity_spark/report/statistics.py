@@ -5,12 +5,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from diversity_spark.block import GAP, Block
-from diversity_spark.coresets.coreset import CoreSet
-from diversity_spark.datasets.dataset import Dataset
-from diversity_spark.datasets.passes import Pass, Sample, Together
-from diversity_spark.geometry.nearest import nearest
-from diversity_spark.metrics.points import Points
+from diversity_spark.algorithms.coresets.coreset import CoreSet
+from diversity_spark.compute.block import GAP, Block
+from diversity_spark.compute.geometry.nearest import nearest
+from diversity_spark.compute.metrics.points import Points
+from diversity_spark.runtime.datasets.dataset import Dataset
+from diversity_spark.runtime.datasets.passes import Pass, Sample, Together
 
 SAMPLE_ROWS = 20_000
 _SAMPLE_BYTES = 8 * 2**20

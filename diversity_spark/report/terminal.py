@@ -6,8 +6,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from diversity_spark.errors import printable
-from diversity_spark.metrics import METRICS
+from diversity_spark.common.errors import printable
+from diversity_spark.compute.metrics import METRICS
 
 # Wider cells leave room for fewer columns, and more rows scroll the first picks out of sight.
 _CELL_WIDTH, MOST_ROWS = 40, 200

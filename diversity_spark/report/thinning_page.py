@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from diversity_spark.metrics import METRICS
-from diversity_spark.options import THIN, Options
+from diversity_spark.common.options import THIN, Options
+from diversity_spark.compute.metrics import METRICS
 from diversity_spark.report.command import HIDDEN, redacted, repeating
 from diversity_spark.report.templating import fill, readable, source_name, table_column
 from diversity_spark.report.terminal import sum_seconds

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from diversity_spark.metrics import METRICS
+from diversity_spark.compute.metrics import METRICS
 from diversity_spark.report.terminal import figure, sum_seconds
 
 

@@ -13,8 +13,8 @@ from scipy.spatial.distance import cdist
 
 from diversity_spark import InputError, assign, select
 from diversity_spark.cli import main
-from diversity_spark.datasets import row_output
-from diversity_spark.errors import DiversityWarning
+from diversity_spark.common.errors import DiversityWarning
+from diversity_spark.runtime.datasets import row_output
 from tests.objectives import plain
 
 POINTS = np.random.default_rng(0).normal(size=(3000, 3))

@@ -18,17 +18,16 @@ from diversity_spark import (
     Selection,
     StreamSelector,
     assign,
-    cell_progress,
     evaluate,
     farthest_first,
-    progress,
     select,
     thin,
 )
-from diversity_spark.boundary import as_keywords
 from diversity_spark.cli import main
-from diversity_spark.errors import DiversityWarning
-from diversity_spark.options import declared, flag, parse_option
+from diversity_spark.common import notebook_progress, progress
+from diversity_spark.common.errors import DiversityWarning
+from diversity_spark.common.options import declared, flag, parse_option
+from diversity_spark.common.python_api import as_keywords
 
 POINTS = np.random.default_rng(0).random((40, 2))
 FUNCTIONS = {
@@ -168,11 +167,11 @@ def test_a_long_run_shows_progress_in_a_notebook_and_then_clears_it(monkeypatch)
     shell = SimpleNamespace(get_ipython=lambda: SimpleNamespace(kernel=object()))
     monkeypatch.setitem(sys.modules, "IPython", shell)
     monkeypatch.setitem(sys.modules, "IPython.display", SimpleNamespace(display=display))
-    monkeypatch.setattr(cell_progress, "_AFTER_SECONDS", 600)
+    monkeypatch.setattr(notebook_progress, "_AFTER_SECONDS", 600)
     evaluate(POINTS[:3])
     assert not shown
-    monkeypatch.setattr(cell_progress, "_AFTER_SECONDS", 0)
-    monkeypatch.setattr(cell_progress, "_EVERY_SECONDS", 0.01)
+    monkeypatch.setattr(notebook_progress, "_AFTER_SECONDS", 0)
+    monkeypatch.setattr(notebook_progress, "_EVERY_SECONDS", 0.01)
 
     class Slow:
         def __array__(self, dtype=None, copy=None):

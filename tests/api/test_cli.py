@@ -9,9 +9,9 @@ import pyarrow.parquet as pq
 import pytest
 from click.testing import CliRunner
 
-from diversity_spark.api import select
 from diversity_spark.cli import main
 from diversity_spark.report.terminal import print_table, proven_share
+from diversity_spark.verbs.select import api as select
 
 REPORT_KEYS = {
     *("version", "k", "objective", "metric", "algorithm", "engine", "value", "value_is_exact"),

@@ -9,9 +9,10 @@ from click.testing import CliRunner
 
 from diversity_spark import select
 from diversity_spark.cli import main
-from diversity_spark.kernels import cache
-from diversity_spark.warmup import ahead, precompile
-from diversity_spark.warmup.jobs import Job, Kind
+from diversity_spark.compute.kernels import cache
+from diversity_spark.runtime.warmup import ahead
+from diversity_spark.runtime.warmup.jobs import Job, Kind
+from diversity_spark.verbs.compile import precompile
 
 
 def compile_(*arguments):

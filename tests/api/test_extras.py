@@ -3,7 +3,7 @@ import json
 import pytest
 
 from diversity_spark import InputError
-from diversity_spark.extras import import_extra
+from diversity_spark.common.extras import import_extra
 
 
 def test_an_installed_package_is_returned():

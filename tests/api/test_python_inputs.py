@@ -23,7 +23,7 @@ from diversity_spark import (
     select,
     thin,
 )
-from diversity_spark.formats import memory, source
+from diversity_spark.io.formats import memory, source
 
 POINTS = np.random.default_rng(0).random((120, 3))
 SCORES, LABELS = np.random.default_rng(1).random(120), np.array(list("abc") * 40)

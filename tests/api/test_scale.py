@@ -11,11 +11,11 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.stats import zscore
 
 from diversity_spark import InputError, StreamSelector, assign, evaluate, select, thin
-from diversity_spark.errors import DiversityWarning
-from diversity_spark.features.moments import Moments
-from diversity_spark.features.scaling import Scaling
+from diversity_spark.common.errors import DiversityWarning
+from diversity_spark.io.features.moments import Moments
+from diversity_spark.io.features.scaling import Scaling
 
-pytestmark = pytest.mark.filterwarnings("error::diversity_spark.errors.DiversityWarning")
+pytestmark = pytest.mark.filterwarnings("error::diversity_spark.common.errors.DiversityWarning")
 
 RNG = np.random.default_rng
 MIXED = RNG(0).normal(size=(400, 3)) @ [[1, 50, 0], [0, 20, 0.01], [3, 0, 0.02]] + [40, 5e4, 0]

@@ -12,10 +12,10 @@ import scipy.sparse
 from scipy.spatial.distance import cdist, pdist
 
 from diversity_spark import InputError, evaluate, select
-from diversity_spark.engines import local
-from diversity_spark.errors import DiversityWarning
-from diversity_spark.options import OBJECTIVE_NAMES
-from diversity_spark.synthetic import SyntheticSource, synthetic_points
+from diversity_spark.common.errors import DiversityWarning
+from diversity_spark.common.options import OBJECTIVE_NAMES
+from diversity_spark.runtime.engines import local
+from diversity_spark.verbs.generate import SyntheticSource, synthetic_points
 from tests.mapreduce.cases import cloud, plain_farthest_first
 
 ALGORITHMS = ["two-round", "randomized", "three-round", "recursive"]

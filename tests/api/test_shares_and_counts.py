@@ -7,8 +7,8 @@ import pytest
 from scipy.spatial.distance import cdist, pdist
 
 from diversity_spark import InputError, StreamSelector, select
-from diversity_spark.datasets.dataset import Dataset
-from diversity_spark.errors import DiversityWarning
+from diversity_spark.common.errors import DiversityWarning
+from diversity_spark.runtime.datasets.dataset import Dataset
 
 POINTS = np.random.default_rng(0).normal(size=(250, 3))
 

@@ -5,7 +5,7 @@ import os
 import signal
 
 from diversity_spark.cli.commands import select
-from diversity_spark.formats import writing
+from diversity_spark.io.formats import writing
 
 
 def write_half(tables, schema, file, write=writing._write_parquet):

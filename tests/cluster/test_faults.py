@@ -10,7 +10,7 @@ import pytest
 from pyspark import TaskContext
 
 from diversity_spark import assign, select, thin
-from diversity_spark.engines.spark import jobs, map_in_arrow, rdd
+from diversity_spark.runtime.engines.spark import jobs, map_in_arrow, rdd
 from tests.cluster.standalone import ZIP
 from tests.services import PATIENCE_SECONDS, wait_for
 

@@ -11,7 +11,7 @@ import pytest
 from pyarrow import fs
 
 from diversity_spark import InputError, assign, evaluate, select
-from diversity_spark.formats import part_folder
+from diversity_spark.io.formats import part_folder
 from tests.cluster.standalone import ARCHIVE, ZIP
 from tests.services import ROOT, SCRIPTS, Process, environment, spark_options
 from tests.tables import folders
@@ -138,7 +138,7 @@ def test_executors_have_neither_the_checkout_nor_a_home(session):
     def look(_):
         import os
 
-        from diversity_spark.kernels import jit
+        from diversity_spark.compute.kernels import jit
 
         home = os.path.expanduser("~")
         return os.listdir(checkout), os.access(home, os.W_OK), jit.__file__

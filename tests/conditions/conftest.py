@@ -1,7 +1,7 @@
 import pytest
 
-from diversity_spark.mapreduce import plan
-from diversity_spark.refine import loop
+from diversity_spark.verbs.select.mapreduce import plan
+from diversity_spark.verbs.select.refine import loop
 
 
 @pytest.fixture

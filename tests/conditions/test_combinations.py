@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from diversity_spark import InputError, StreamSelector, select
-from diversity_spark.options import OBJECTIVE_NAMES
+from diversity_spark.common.options import OBJECTIVE_NAMES
 from tests.conditions.brute import table_of
 
 RNG = np.random.default_rng(0)

@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.spatial.distance import cdist, pdist
 
 from diversity_spark import InputError, select
-from diversity_spark.engines.broadcast import Broadcasts
-from diversity_spark.engines.engine import Engine
-from diversity_spark.errors import DiversityWarning
+from diversity_spark.common.errors import DiversityWarning
+from diversity_spark.runtime.engines.broadcast import Broadcasts
+from diversity_spark.runtime.engines.engine import Engine
 from tests.conditions.brute import table_of
 from tests.objectives import plain
 
@@ -113,7 +113,7 @@ def test_an_input_that_fits_gets_the_net_of_plain_farthest_first(metric, distanc
     rows = np.random.default_rng(3).normal(size=(5000, 8))
     rows = np.hstack([rows > 0, rows > 0.5, rows < 9]) if metric == "jaccard" else rows
     given, rows = rows[:owned], rows[owned:]
-    caplog.set_level("DEBUG", "diversity_spark.progress")
+    caplog.set_level("DEBUG", "diversity_spark.common.progress")
     picked = select(rows, metric=metric, min_distance=distance, away_from=given if owned else None)
 
     def distances(centers):

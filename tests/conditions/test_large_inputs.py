@@ -6,13 +6,13 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from diversity_spark.block import GROUP, SCORE, Block, join
-from diversity_spark.features.tags import group_codes
-from diversity_spark.objectives import OBJECTIVES
-from diversity_spark.problem import quotas
-from diversity_spark.problem.problem import Problem, Scoring
-from diversity_spark.problem.quotas import Quota
-from diversity_spark.refine.candidate_scan import CandidateScan
+from diversity_spark.algorithms.objectives import OBJECTIVES
+from diversity_spark.algorithms.problem import quotas
+from diversity_spark.algorithms.problem.problem import Problem, Scoring
+from diversity_spark.algorithms.problem.quotas import Quota
+from diversity_spark.compute.block import GROUP, SCORE, Block, join
+from diversity_spark.io.features.tags import group_codes
+from diversity_spark.verbs.select.refine.candidate_scan import CandidateScan
 from tests.conditions.brute import CLIQUE, EDGE
 from tests.objectives.plain import as_points
 

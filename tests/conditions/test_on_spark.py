@@ -4,7 +4,7 @@ import pytest
 from scipy.spatial.distance import cdist, pdist
 
 from diversity_spark import select
-from diversity_spark.datasets import side_dataframe
+from diversity_spark.runtime.datasets import frame_batches
 from tests.conditions.brute import CLIQUE, EDGE, ids_of, random_case
 
 
@@ -44,7 +44,7 @@ def test_an_included_row_is_not_swapped_for_its_twin(spark):
 
 
 def test_a_dataframe_away_from_another_at_a_minimum_distance(spark, monkeypatch):
-    monkeypatch.setattr(side_dataframe, "_JOB_BYTES", 1000)
+    monkeypatch.setattr(frame_batches, "_JOB_BYTES", 1000)
     points, owned = np.split(np.random.default_rng(5).random((700, 2)) * [3, 1], [600])
     frame = spark.createDataFrame(
         [(i, *p) for i, p in enumerate(points.tolist())], ["id", "a.x", "y"]

@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.distance import cdist, pdist
 
 from diversity_spark import InputError, StreamSelector, select
-from diversity_spark.options import OBJECTIVE_NAMES
+from diversity_spark.common.options import OBJECTIVE_NAMES
 from diversity_spark.report.terminal import summary
 from tests.conditions.brute import table_of
 from tests.report.pages import picked_with_page

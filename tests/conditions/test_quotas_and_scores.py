@@ -6,12 +6,12 @@ import pyarrow as pa
 import pytest
 
 from diversity_spark import InputError, select
-from diversity_spark.block import GROUP, SCORE, Block
-from diversity_spark.coresets.gmm import CoreSetBuilder
-from diversity_spark.errors import DiversityWarning
-from diversity_spark.geometry.farthest_first import farthest_first
-from diversity_spark.problem.delegates import MatroidDelegates
-from diversity_spark.problem.quotas import Quota
+from diversity_spark.algorithms.coresets.gmm import CoreSetBuilder
+from diversity_spark.algorithms.problem.delegates import MatroidDelegates
+from diversity_spark.algorithms.problem.quotas import Quota
+from diversity_spark.common.errors import DiversityWarning
+from diversity_spark.compute.block import GROUP, SCORE, Block
+from diversity_spark.compute.geometry.farthest_first import farthest_first
 from diversity_spark.report.terminal import summary
 from tests.conditions.brute import CLIQUE, EDGE, Case, table_of
 from tests.objectives.plain import as_points

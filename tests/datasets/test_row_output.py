@@ -7,12 +7,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from diversity_spark.datasets import row_output
-from diversity_spark.datasets.inputs import open_dataset
-from diversity_spark.datasets.row_output import Rows, check_rows_output
-from diversity_spark.errors import DiversityWarning, InputError
-from diversity_spark.formats import part_folder
-from diversity_spark.options import ASSIGN, parse_options
+from diversity_spark.common.errors import DiversityWarning, InputError
+from diversity_spark.common.options import ASSIGN, parse_options
+from diversity_spark.io.formats import part_folder
+from diversity_spark.runtime.datasets import row_output
+from diversity_spark.runtime.datasets.inputs import open_dataset
+from diversity_spark.runtime.datasets.row_output import Rows, check_rows_output
 
 TABLE = pa.table({"x": [1.0, None, 3.0, 4.0, 5.0, 6.0], "name": list("abcdef")})
 NUMBERED = TABLE.append_column("shard", pa.array([0, 0, 1, 1, 2, 2]))

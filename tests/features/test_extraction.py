@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from diversity_spark.errors import InputError
-from diversity_spark.features import numbers
-from diversity_spark.formats.arrow_types import ml_vector
-from diversity_spark.metrics.points import Dense, Sparse, concat
+from diversity_spark.common.errors import InputError
+from diversity_spark.compute.metrics.points import Dense, Sparse, concat
+from diversity_spark.io.features import numbers
+from diversity_spark.io.formats.arrow_types import ml_vector
 from tests.formats.loading import load
 
 ROWS = [[1, 0, 2], [0, 0, 3], [4, 5, 6]]

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 from diversity_spark import evaluate, select
-from diversity_spark.errors import InputError
+from diversity_spark.common.errors import InputError
 from tests.formats.loading import load
 
 NAMES = ["id", "protein", "900", "950", "1000", "12:30", "12:45"]

@@ -4,8 +4,8 @@ import json
 import pyarrow as pa
 import pytest
 
-from diversity_spark.errors import InputError
-from diversity_spark.features import Features, find_column, resolve
+from diversity_spark.common.errors import InputError
+from diversity_spark.io.features import Features, find_column, resolve
 from tests.formats.loading import load, options_of
 
 SCHEMA = pa.schema(

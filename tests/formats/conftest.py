@@ -1,6 +1,6 @@
 import pytest
 
-from diversity_spark.formats.text import encoding, records
+from diversity_spark.io.formats.text import encoding, records
 
 
 @pytest.fixture

@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from diversity_spark.features import Features, resolve
-from diversity_spark.formats.arrow_types import concat_rows
-from diversity_spark.formats.file_source import open_source
-from diversity_spark.formats.memory import open_memory
-from diversity_spark.formats.source import Source, first_rows
-from diversity_spark.metrics.points import Points, concat
-from diversity_spark.options import EVALUATE, parse_options
+from diversity_spark.common.options import EVALUATE, parse_options
+from diversity_spark.compute.metrics.points import Points, concat
+from diversity_spark.io.features import Features, resolve
+from diversity_spark.io.formats.arrow_types import concat_rows
+from diversity_spark.io.formats.file_source import open_source
+from diversity_spark.io.formats.memory import open_memory
+from diversity_spark.io.formats.source import Source, first_rows
 
 
 @dataclass

@@ -5,8 +5,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from diversity_spark.errors import InputError
-from diversity_spark.formats import npy, source
+from diversity_spark.common.errors import InputError
+from diversity_spark.io.formats import npy, source
 from tests.formats.loading import load
 
 MATRIX = np.arange(600).reshape(200, 3) % 97

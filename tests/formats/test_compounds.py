@@ -7,8 +7,8 @@ from rdkit import Chem, DataStructs
 from rdkit.Chem import rdFingerprintGenerator
 
 from diversity_spark import evaluate, select
-from diversity_spark.errors import InputError
-from diversity_spark.formats.file_source import read_stream
+from diversity_spark.common.errors import InputError
+from diversity_spark.io.formats.file_source import read_stream
 from tests.formats.loading import load, options_of
 from tests.formats.samples import SMILES, sdf
 

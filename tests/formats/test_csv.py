@@ -9,9 +9,9 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from diversity_spark.errors import DiversityWarning, InputError
-from diversity_spark.formats.file_source import read_stream
-from diversity_spark.formats.text import encoding, records
+from diversity_spark.common.errors import DiversityWarning, InputError
+from diversity_spark.io.formats.file_source import read_stream
+from diversity_spark.io.formats.text import encoding, records
 from tests.formats.loading import load, options_of
 
 CLEAN = 'name,zip,x,y\nZürich,01234,1.5,-2\n"a, b",00000,1234.25,0.5\nNA,99999,-3,1e2\n'

@@ -3,10 +3,10 @@ import pickle
 import pyarrow as pa
 import pytest
 
-from diversity_spark.errors import InputError
-from diversity_spark.formats.file_source import open_files, open_source
-from diversity_spark.formats.files import UnknownStorage, list_files
-from diversity_spark.formats.tables.listing import list_input
+from diversity_spark.common.errors import InputError
+from diversity_spark.io.formats.file_source import open_files, open_source
+from diversity_spark.io.formats.files import UnknownStorage, list_files
+from diversity_spark.io.formats.tables.listing import list_input
 from tests.formats.loading import load, options_of
 from tests.formats.test_binary_formats import parquet
 

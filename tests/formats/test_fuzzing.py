@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from diversity_spark.errors import DiversityWarning, InputError
-from diversity_spark.formats import parquet as parquet_format
-from diversity_spark.formats.writing import write_csv
+from diversity_spark.common.errors import DiversityWarning, InputError
+from diversity_spark.io.formats import parquet as parquet_format
+from diversity_spark.io.formats.writing import write_csv
 from tests.formats import samples
 from tests.formats.loading import load
 from tests.formats.test_binary_formats import MATRIX, arrow, fvecs, npy_bytes, parquet

@@ -6,8 +6,8 @@ import pytest
 import shapely
 
 from diversity_spark import evaluate, select
-from diversity_spark.errors import DiversityWarning, InputError
-from diversity_spark.formats.text import encoding
+from diversity_spark.common.errors import DiversityWarning, InputError
+from diversity_spark.io.formats.text import encoding
 from tests.formats.loading import load
 from tests.formats.samples import geojson
 from tests.formats.test_binary_formats import parquet

@@ -6,10 +6,10 @@ import pyarrow as pa
 import pytest
 from scipy import sparse
 
-from diversity_spark.errors import InputError
-from diversity_spark.formats import memory
-from diversity_spark.formats import source as splitting
-from diversity_spark.formats.memory import open_memory
+from diversity_spark.common.errors import InputError
+from diversity_spark.io.formats import memory
+from diversity_spark.io.formats import source as splitting
+from diversity_spark.io.formats.memory import open_memory
 from tests.formats.loading import load
 
 MATRIX = np.random.default_rng(0).integers(0, 3, (4000, 4)).astype(np.float64)

@@ -11,9 +11,9 @@ import pytest
 from scipy import sparse
 
 from diversity_spark import select
-from diversity_spark.errors import DiversityWarning, InputError
-from diversity_spark.formats import npy, source
-from diversity_spark.formats.file_source import read_stream
+from diversity_spark.common.errors import DiversityWarning, InputError
+from diversity_spark.io.formats import npy, source
+from diversity_spark.io.formats.file_source import read_stream
 from tests.formats.loading import load, options_of
 from tests.formats.samples import npz, orc_file, workbook
 from tests.formats.test_binary_formats import MATRIX, TABLE, fvecs, npy_bytes

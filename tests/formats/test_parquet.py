@@ -8,11 +8,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from diversity_spark.errors import InputError
-from diversity_spark.formats import parquet as reader
-from diversity_spark.formats import source as splitting
-from diversity_spark.formats.file_source import open_source
-from diversity_spark.formats.parquet_pages import NumberChunk, UnsupportedPage
+from diversity_spark.common.errors import InputError
+from diversity_spark.io.formats import parquet as reader
+from diversity_spark.io.formats import source as splitting
+from diversity_spark.io.formats.file_source import open_source
+from diversity_spark.io.formats.parquet_pages import NumberChunk, UnsupportedPage
 from tests.formats.loading import load, options_of
 from tests.formats.test_binary_formats import parquet
 from tests.formats.test_fuzzing import read_whole
@@ -139,7 +139,7 @@ def test_a_dot_in_a_name_is_no_path(tmp_path):
 def test_files_that_spark_wrote_and_reads_back(spark, tmp_path, decoded_by_pyarrow):
     from pyspark.ml.linalg import Vectors
 
-    from diversity_spark.formats.writing import write_table
+    from diversity_spark.io.formats.writing import write_table
 
     rows = [(i, row, Vectors.sparse(5, [i % 5], [2.0])) for i, row in enumerate(LISTS[:50])]
     rows[1] = (1, LISTS[1], Vectors.dense([0, 2, 0, 0, 0]))

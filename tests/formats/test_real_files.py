@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from diversity_spark.errors import InputError
+from diversity_spark.common.errors import InputError
 from tests.formats.loading import load
 
 

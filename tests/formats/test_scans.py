@@ -10,10 +10,10 @@ from laspy.vlrs.known import WktCoordinateSystemVlr
 from laspy.vlrs.vlrlist import VLRList
 
 from diversity_spark import select
-from diversity_spark.errors import DiversityWarning, InputError
-from diversity_spark.formats import source
-from diversity_spark.formats.file_source import read_stream
-from diversity_spark.formats.writing import write_table, write_tables
+from diversity_spark.common.errors import DiversityWarning, InputError
+from diversity_spark.io.formats import source
+from diversity_spark.io.formats.file_source import read_stream
+from diversity_spark.io.formats.writing import write_table, write_tables
 from tests.formats.loading import load, options_of
 from tests.formats.samples import XYZ, las, pcd, ply, scan
 

@@ -6,8 +6,8 @@ import random
 import numpy as np
 import pytest
 
-from diversity_spark.errors import InputError
-from diversity_spark.formats.file_source import read_stream
+from diversity_spark.common.errors import InputError
+from diversity_spark.io.formats.file_source import read_stream
 from tests.formats.loading import load, options_of
 
 RNG = random.Random(0)

@@ -6,7 +6,7 @@ import warnings
 import pytest
 
 from diversity_spark import select
-from diversity_spark.errors import DiversityWarning, InputError
+from diversity_spark.common.errors import DiversityWarning, InputError
 from tests.formats.loading import load
 
 SPECTRA = [[0.1, 0.2, 0.3], [0.5, 0.4, 0.9], [0.7, 0.1, 0.2]]

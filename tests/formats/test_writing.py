@@ -9,9 +9,9 @@ import pyarrow as pa
 import pytest
 from scipy import sparse
 
-from diversity_spark.errors import InputError
-from diversity_spark.formats.files import list_files
-from diversity_spark.formats.writing import check_output, staged, write_csv, write_table
+from diversity_spark.common.errors import InputError
+from diversity_spark.io.formats.files import list_files
+from diversity_spark.io.formats.writing import check_output, staged, write_csv, write_table
 from tests.formats.loading import load
 
 MATRIX = np.array([[0.1, 0, 513450.03], [0, 1e-13, 0], [0, 0, 0]])

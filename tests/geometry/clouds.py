@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from diversity_spark.geometry import pairwise
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.points import Dense, usable_points
+from diversity_spark.compute.geometry import pairwise
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import Dense, usable_points
 
 SHAPES = ["uniform", "clustered", "tied", "duplicated", "far off", "outliers", "sorted"]
 

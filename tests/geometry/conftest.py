@@ -1,6 +1,6 @@
 import pytest
 
-from diversity_spark.geometry import farthest_first, nearest, pairwise, screens
+from diversity_spark.compute.geometry import farthest_first, nearest, pairwise, screens
 
 
 @pytest.fixture

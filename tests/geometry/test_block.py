@@ -4,9 +4,9 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from diversity_spark.block import Block
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.points import Dense
+from diversity_spark.compute.block import Block
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import Dense
 
 
 @pytest.mark.parametrize("count", [0, 1, 20, 100])

@@ -7,11 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from diversity_spark import progress
-from diversity_spark.kernels.processors import Processor, runnable_on, this_processor
+from diversity_spark.common import progress
+from diversity_spark.compute.kernels.processors import Processor, runnable_on, this_processor
 
 KERNELS = """
-from diversity_spark.kernels.jit import kernel
+from diversity_spark.compute.kernels.jit import kernel
 from toy.helpers import step
 
 @kernel
@@ -19,7 +19,7 @@ def twice(x):
     return step(step(x))
 """
 HELPERS = """
-from diversity_spark.kernels.jit import inline_kernel
+from diversity_spark.compute.kernels.jit import inline_kernel
 from toy.constants import ADDED
 
 @inline_kernel
@@ -89,7 +89,7 @@ def test_shipped_kernels_are_loaded_only_where_they_can_run(tmp_path):
     run(tmp_path, 1, tmp_path / "built", NUMBA_CPU_NAME="x86-64-v3", NUMBA_CPU_FEATURES="")
     shipped = tmp_path / "built" / "diversity-spark"
     assert sorted(entry.suffix for entry in shipped.iterdir()) == [".x86-64-v3", ".x86-64-v4"]
-    ship = f"from diversity_spark.kernels import cache; cache.SHIPPED = {str(shipped)!r}; "
+    ship = f"from diversity_spark.compute.kernels import cache; cache.SHIPPED = {str(shipped)!r}; "
     assert run(tmp_path, 1, tmp_path / "empty", ship) == (3, "")
     older = {"NUMBA_CPU_NAME": "nehalem", "NUMBA_CPU_FEATURES": "+sse4.2,+popcnt,-avx"}
     assert "Compiling" in run(tmp_path, 1, tmp_path / "empty", ship, **older)[1]
@@ -120,9 +120,9 @@ def test_progress_tells_of_compiling_and_then_goes_back(caplog):
 
 
 def test_every_metrics_source_is_in_the_key_of_a_kernel_that_measures():
-    from diversity_spark.geometry import pairwise
-    from diversity_spark.kernels import cache
-    from diversity_spark.metrics import METRICS
+    from diversity_spark.compute.geometry import pairwise
+    from diversity_spark.compute.kernels import cache
+    from diversity_spark.compute.metrics import METRICS
 
     stamp = cache._source_stamp(pairwise.__name__)
     assert all(cache._digest_and_imports(type(m).__module__)[0] in stamp for m in METRICS.values())

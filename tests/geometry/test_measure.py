@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from diversity_spark.geometry.nearest import nearest
-from diversity_spark.geometry.pairwise import distance_sums, pairwise
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.points import Dense, usable_points
+from diversity_spark.compute.geometry.nearest import nearest
+from diversity_spark.compute.geometry.pairwise import distance_sums, pairwise
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import Dense, usable_points
 from tests.geometry.clouds import SHAPES, SPACES, cloud, name_of, plain_matrix, valid_for
 
 

@@ -6,7 +6,7 @@ import weakref
 import numpy as np
 import pytest
 
-from diversity_spark.kernels import buffers
+from diversity_spark.compute.kernels import buffers
 
 LARGE = [((2**20, 3), np.float64), ((7,), np.int32)]
 

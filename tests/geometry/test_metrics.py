@@ -5,13 +5,13 @@ import pickle
 import numpy as np
 import pytest
 
-from diversity_spark.geometry.farthest_first import farthest_first
-from diversity_spark.geometry.nearest import nearest
-from diversity_spark.geometry.pairwise import pairwise
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.metric import Metric
-from diversity_spark.metrics.points import Dense
-from diversity_spark.options import METRIC_NAMES
+from diversity_spark.common.options import METRIC_NAMES
+from diversity_spark.compute.geometry.farthest_first import farthest_first
+from diversity_spark.compute.geometry.nearest import nearest
+from diversity_spark.compute.geometry.pairwise import pairwise
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.metric import Metric
+from diversity_spark.compute.metrics.points import Dense
 from tests.geometry.clouds import cloud, plain_matrix, plain_traversal
 
 metrics = pytest.mark.parametrize("metric", METRICS.values(), ids=METRICS)

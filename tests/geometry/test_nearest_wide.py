@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from diversity_spark.api.farthest_first import as_points
-from diversity_spark.geometry.nearest_wide import by_products
-from diversity_spark.geometry.pairwise import measure_to
+from diversity_spark.compute.geometry.nearest_wide import by_products
+from diversity_spark.compute.geometry.pairwise import measure_to
+from diversity_spark.verbs.farthest_first import as_points
 
 SHAPES = {
     "normal": lambda rng, shape: rng.normal(size=shape),

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from diversity_spark.geometry.isolation import Isolation
-from diversity_spark.geometry.point_hashes import point_hashes
-from diversity_spark.geometry.several_nearest import several_nearest
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.points import Bits, Dense
+from diversity_spark.compute.geometry.isolation import Isolation
+from diversity_spark.compute.geometry.point_hashes import point_hashes
+from diversity_spark.compute.geometry.several_nearest import several_nearest
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import Bits, Dense
 from tests.geometry.clouds import SHAPES, SPACES, cloud, name_of, plain_matrix
 
 # One of each way to find them: the product, on coordinates and on directions; and the matrix.

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from diversity_spark.geometry import box_tree, screens
-from diversity_spark.geometry.farthest_first import farthest_first
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.points import Dense, Sparse
+from diversity_spark.compute.geometry import box_tree, screens
+from diversity_spark.compute.geometry.farthest_first import farthest_first
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import Dense, Sparse
 from tests.geometry.clouds import SHAPES, SPACES, cloud, name_of, plain_matrix, plain_traversal
 
 spaces = pytest.mark.parametrize("space", SPACES, ids=name_of)

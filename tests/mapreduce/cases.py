@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from diversity_spark.block import Block
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.points import Dense
+from diversity_spark.compute.block import Block
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import Dense
 
 
 def cloud(seed, rows=200):

@@ -6,12 +6,12 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 from scipy.spatial.distance import cdist
 
-from diversity_spark.coresets.coreset import union
-from diversity_spark.coresets.gmm import CoreSetBuilder, gmm
-from diversity_spark.mapreduce.instantiate import DelegateRequest, match
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.points import Dense
-from diversity_spark.objectives import OBJECTIVES
+from diversity_spark.algorithms.coresets.coreset import union
+from diversity_spark.algorithms.coresets.gmm import CoreSetBuilder, gmm
+from diversity_spark.algorithms.objectives import OBJECTIVES
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import Dense
+from diversity_spark.verbs.select.mapreduce.instantiate import DelegateRequest, match
 from tests.mapreduce.cases import block_of, cloud, partitions_of, plain_farthest_first
 
 SEEDS = range(24)

@@ -6,17 +6,17 @@ import pytest
 from scipy.spatial.distance import pdist
 
 from diversity_spark import InputError
-from diversity_spark.block import Block, join
-from diversity_spark.datasets.inputs import open_dataset
-from diversity_spark.datasets.passes import AllRows
-from diversity_spark.datasets.reading import Tally
-from diversity_spark.datasets.reblocking import reblock
-from diversity_spark.geometry.pairwise import pairwise
-from diversity_spark.identity import extend_by_content
-from diversity_spark.mapreduce.partitioning import repartition
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.points import Dense
-from diversity_spark.options import SELECT, parse_options
+from diversity_spark.common.options import SELECT, parse_options
+from diversity_spark.compute.block import Block, join
+from diversity_spark.compute.geometry.pairwise import pairwise
+from diversity_spark.compute.identity import extend_by_content
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import Dense
+from diversity_spark.runtime.datasets.inputs import open_dataset
+from diversity_spark.runtime.datasets.passes import AllRows
+from diversity_spark.runtime.datasets.reading import Tally
+from diversity_spark.runtime.datasets.reblocking import reblock
+from diversity_spark.verbs.select.mapreduce.partitioning import repartition
 from tests.mapreduce.cases import block_of, cloud
 
 

@@ -4,11 +4,11 @@ from itertools import pairwise
 import pytest
 
 from diversity_spark import InputError
-from diversity_spark.datasets.dataset import merge_levels
-from diversity_spark.mapreduce.plan import Workload, make_plan
-from diversity_spark.objectives import OBJECTIVES
-from diversity_spark.options import SELECT, parse_options
-from diversity_spark.problem.problem import Problem
+from diversity_spark.algorithms.objectives import OBJECTIVES
+from diversity_spark.algorithms.problem.problem import Problem
+from diversity_spark.common.options import SELECT, parse_options
+from diversity_spark.runtime.datasets.dataset import merge_levels
+from diversity_spark.verbs.select.mapreduce.plan import Workload, make_plan
 
 
 def plan(partitions=200, rows=10**6, delegates=True, k=1000, **given):

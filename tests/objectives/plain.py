@@ -6,8 +6,8 @@ import numpy as np
 from scipy.optimize import LinearConstraint, milp
 from scipy.spatial.distance import cdist
 
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.points import Dense, usable_points
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import Dense, usable_points
 
 SHAPES = ("uniform", "clustered", "grid", "duplicates", "wide")
 

@@ -6,15 +6,15 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from diversity_spark.block import Block, Pool
-from diversity_spark.coresets.coreset import union
-from diversity_spark.coresets.gmm import CoreSetBuilder
-from diversity_spark.identity import extend_by_id
-from diversity_spark.metrics import METRICS
-from diversity_spark.objectives import OBJECTIVES, bipartition, cycle
-from diversity_spark.problem.problem import Problem
-from diversity_spark.refine.loop import refine
-from diversity_spark.search import budget
+from diversity_spark.algorithms.coresets.coreset import union
+from diversity_spark.algorithms.coresets.gmm import CoreSetBuilder
+from diversity_spark.algorithms.objectives import OBJECTIVES, bipartition, cycle
+from diversity_spark.algorithms.problem.problem import Problem
+from diversity_spark.algorithms.search import budget
+from diversity_spark.compute.block import Block, Pool
+from diversity_spark.compute.identity import extend_by_id
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.verbs.select.refine.loop import refine
 from tests.objectives import plain
 
 

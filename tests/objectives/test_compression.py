@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from diversity_spark.objectives import OBJECTIVES
-from diversity_spark.search.compression import compress
-from diversity_spark.search.rules import NO_RULES, Rules
+from diversity_spark.algorithms.objectives import OBJECTIVES
+from diversity_spark.algorithms.search.compression import compress
+from diversity_spark.algorithms.search.rules import NO_RULES, Rules
 from tests.objectives import plain
 
 EDGE = OBJECTIVES["remote-edge"]

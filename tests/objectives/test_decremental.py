@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from diversity_spark import select
-from diversity_spark.bounds import decremental
-from diversity_spark.bounds.cover import Cover
-from diversity_spark.bounds.independent_set import independent_set
-from diversity_spark.search.budget import Budget
+from diversity_spark.algorithms.bounds import decremental
+from diversity_spark.algorithms.bounds.cover import Cover
+from diversity_spark.algorithms.bounds.independent_set import independent_set
+from diversity_spark.algorithms.search.budget import Budget
 from tests.objectives import plain
 
 

@@ -5,12 +5,12 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import pytest
 
-from diversity_spark.bounds.cover import Cover
-from diversity_spark.bounds.negative_type import covered_mean_bound
-from diversity_spark.metrics import distance
-from diversity_spark.metrics.metric import Metric, frozen
-from diversity_spark.metrics.points import Dense
-from diversity_spark.objectives import OBJECTIVES
+from diversity_spark.algorithms.bounds.cover import Cover
+from diversity_spark.algorithms.bounds.negative_type import covered_mean_bound
+from diversity_spark.algorithms.objectives import OBJECTIVES
+from diversity_spark.compute.metrics import distance
+from diversity_spark.compute.metrics.metric import Metric, frozen
+from diversity_spark.compute.metrics.points import Dense
 from tests.objectives import plain
 
 

@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 
 from diversity_spark import select
-from diversity_spark.objectives import OBJECTIVES
-from diversity_spark.refine import loop
-from diversity_spark.search import budget
-from diversity_spark.search.budget import Budget
+from diversity_spark.algorithms.objectives import OBJECTIVES
+from diversity_spark.algorithms.search import budget
+from diversity_spark.algorithms.search.budget import Budget
+from diversity_spark.verbs.select.refine import loop
 from tests.objectives import plain
 
 SQUARE = np.random.default_rng(10).random((20_000, 2))

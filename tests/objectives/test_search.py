@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from diversity_spark import select
-from diversity_spark.objectives import OBJECTIVES
-from diversity_spark.search.annealing import simulated_annealing
-from diversity_spark.search.budget import Budget
-from diversity_spark.search.rules import Rules
-from diversity_spark.search.threshold_graph import Units, threshold_graph
+from diversity_spark.algorithms.objectives import OBJECTIVES
+from diversity_spark.algorithms.search.annealing import simulated_annealing
+from diversity_spark.algorithms.search.budget import Budget
+from diversity_spark.algorithms.search.rules import Rules
+from diversity_spark.algorithms.search.threshold_graph import Units, threshold_graph
 from tests.objectives import plain
 
 PAIRED = ("remote-edge", "remote-clique")

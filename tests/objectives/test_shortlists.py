@@ -3,19 +3,19 @@
 import numpy as np
 import pytest
 
-from diversity_spark.block import Block
-from diversity_spark.geometry import neighbours
-from diversity_spark.geometry.farthest_first import farthest_first
-from diversity_spark.geometry.nearest import two_nearest
-from diversity_spark.geometry.neighbours import nearest_neighbours
-from diversity_spark.geometry.subsampling import clustered, may_sum_above, thinned, top_sums
-from diversity_spark.objectives import OBJECTIVES
-from diversity_spark.problem.problem import Problem
-from diversity_spark.refine.candidate_scan import CandidateScan
-from diversity_spark.refine.scan_bounds import CoverScan, LargestSums
-from diversity_spark.search.candidates import CandidateSampler
-from diversity_spark.search.rules import Rules
-from diversity_spark.search.threshold_graph import Units, threshold_graph
+from diversity_spark.algorithms.objectives import OBJECTIVES
+from diversity_spark.algorithms.problem.problem import Problem
+from diversity_spark.algorithms.search.candidates import CandidateSampler
+from diversity_spark.algorithms.search.rules import Rules
+from diversity_spark.algorithms.search.threshold_graph import Units, threshold_graph
+from diversity_spark.compute.block import Block
+from diversity_spark.compute.geometry import neighbours
+from diversity_spark.compute.geometry.farthest_first import farthest_first
+from diversity_spark.compute.geometry.nearest import two_nearest
+from diversity_spark.compute.geometry.neighbours import nearest_neighbours
+from diversity_spark.compute.geometry.subsampling import clustered, may_sum_above, thinned, top_sums
+from diversity_spark.verbs.select.refine.candidate_scan import CandidateScan
+from diversity_spark.verbs.select.refine.scan_bounds import CoverScan, LargestSums
 from tests.objectives import plain
 
 

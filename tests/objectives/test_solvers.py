@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from diversity_spark.metrics import METRICS
-from diversity_spark.objectives import OBJECTIVES
-from diversity_spark.search import matching
+from diversity_spark.algorithms.objectives import OBJECTIVES
+from diversity_spark.algorithms.search import matching
+from diversity_spark.compute.metrics import METRICS
 from tests.objectives import plain
 
 # Table 1 of the paper.

@@ -11,17 +11,17 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
 from diversity_spark import select
-from diversity_spark.block import Block
-from diversity_spark.bounds.boxes import Boxes, BoxIndex, by_cell
-from diversity_spark.bounds.clique_cover import clique_counts
-from diversity_spark.bounds.cover import Cover, first_too_far
-from diversity_spark.bounds.volume import measure_room
-from diversity_spark.metrics import METRICS
-from diversity_spark.objectives import OBJECTIVES
-from diversity_spark.problem.problem import Problem
-from diversity_spark.refine import loop
-from diversity_spark.refine.spacing_bounds import CellScan
-from diversity_spark.search import budget
+from diversity_spark.algorithms.bounds.boxes import Boxes, BoxIndex, by_cell
+from diversity_spark.algorithms.bounds.clique_cover import clique_counts
+from diversity_spark.algorithms.bounds.cover import Cover, first_too_far
+from diversity_spark.algorithms.bounds.volume import measure_room
+from diversity_spark.algorithms.objectives import OBJECTIVES
+from diversity_spark.algorithms.problem.problem import Problem
+from diversity_spark.algorithms.search import budget
+from diversity_spark.compute.block import Block
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.verbs.select.refine import loop
+from diversity_spark.verbs.select.refine.spacing_bounds import CellScan
 from tests.objectives import plain
 
 EDGE = OBJECTIVES["remote-edge"]

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from diversity_spark.geometry.pairwise import MATRIX_POINTS
-from diversity_spark.metrics import METRICS
-from diversity_spark.objectives import OBJECTIVES, bipartition, cycle
-from diversity_spark.options import OBJECTIVE_NAMES
+from diversity_spark.algorithms.objectives import OBJECTIVES, bipartition, cycle
+from diversity_spark.common.options import OBJECTIVE_NAMES
+from diversity_spark.compute.geometry.pairwise import MATRIX_POINTS
+from diversity_spark.compute.metrics import METRICS
 from tests.objectives import plain
 
 HARD = [(OBJECTIVES["remote-cycle"], cycle), (OBJECTIVES["remote-bipartition"], bipartition)]

@@ -7,11 +7,11 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 from diversity_spark import select
-from diversity_spark.datasets.inputs import open_dataset
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.points import Dense
-from diversity_spark.options import Options
+from diversity_spark.common.options import Options
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import Dense
 from diversity_spark.report.statistics import SAMPLE_ROWS, take_census
+from diversity_spark.runtime.datasets.inputs import open_dataset
 from tests.report.pages import Page, picked_with_page
 
 POINTS = np.random.default_rng(0).normal(size=(900, 2))

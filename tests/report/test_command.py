@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from diversity_spark.cli import main
-from diversity_spark.options import SELECT, STREAM, Options
+from diversity_spark.common.options import SELECT, STREAM, Options
 from diversity_spark.report.command import redacted, repeating
 from tests.report.pages import Page, picked_with_page
 

@@ -3,8 +3,8 @@ import pytest
 from scipy import sparse
 from scipy.spatial.distance import pdist
 
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.points import Dense, Sparse
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import Dense, Sparse
 from diversity_spark.report import charts
 from diversity_spark.report.projection import flatten
 from tests.report.pages import picked_with_page

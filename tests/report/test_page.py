@@ -13,15 +13,16 @@ import pytest
 from scipy.spatial.distance import cdist, pdist
 
 import diversity_spark
-from diversity_spark import InputError, StreamSelector, select, selection
-from diversity_spark.block import Block
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.points import Dense
-from diversity_spark.objectives import OBJECTIVES
-from diversity_spark.options import Options
+from diversity_spark import InputError, StreamSelector, select
+from diversity_spark.algorithms.objectives import OBJECTIVES
+from diversity_spark.common.options import Options
+from diversity_spark.compute.block import Block
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import Dense
 from diversity_spark.report import page as html
 from diversity_spark.report.page import MEANINGS
 from diversity_spark.report.statistics import SAMPLE_ROWS, Census
+from diversity_spark.verbs.select import selection
 from tests.report.pages import HOSTILE, Page, picked_with_page
 
 POINTS = np.random.default_rng(0).normal(size=(2000, 2))
@@ -155,8 +156,8 @@ def test_the_page_is_made_from_a_zip_and_nothing_else_imports_jinja():
     script = f"""
 import pickle, sys
 sys.path.insert(0, {str(Path(archive).resolve())!r})
-from diversity_spark import api, selection
-assert "package.zip" in api.__file__ and "jinja2" not in sys.modules
+from diversity_spark.verbs.select import selection
+assert "package.zip" in selection.__file__ and "jinja2" not in sys.modules
 selection.publish(*pickle.load(open("run.pickle", "rb")))
 """
     Path("page.html").unlink()

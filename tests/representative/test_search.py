@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from diversity_spark.block import GAP, Block
-from diversity_spark.coresets.weighted_sample import WeightedSampler, draw, sample_of
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.points import Dense
-from diversity_spark.search.budget import Budget
-from diversity_spark.search.facility_location import greedy_order
-from diversity_spark.search.fasterpam import fasterpam
-from diversity_spark.search.neighbour_lists import discount_self, list_neighbours
-from diversity_spark.search.rules import NO_RULES, Rules
+from diversity_spark.algorithms.coresets.weighted_sample import WeightedSampler, draw, sample_of
+from diversity_spark.algorithms.search.budget import Budget
+from diversity_spark.algorithms.search.facility_location import greedy_order
+from diversity_spark.algorithms.search.fasterpam import fasterpam
+from diversity_spark.algorithms.search.neighbour_lists import discount_self, list_neighbours
+from diversity_spark.algorithms.search.rules import NO_RULES, Rules
+from diversity_spark.compute.block import GAP, Block
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import Dense
 
 
 def block_of(values, **tags):

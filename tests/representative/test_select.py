@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 from diversity_spark import InputError, StreamSelector, evaluate, select
 from diversity_spark.cli import main
-from diversity_spark.errors import DiversityWarning
+from diversity_spark.common.errors import DiversityWarning
 from tests.conditions.brute import table_of
 from tests.objectives import plain
 from tests.report.pages import picked_with_page

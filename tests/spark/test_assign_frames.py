@@ -12,8 +12,8 @@ from pyspark.ml.linalg import Vectors
 from scipy.spatial.distance import cdist
 
 from diversity_spark import assign
-from diversity_spark.datasets import side_dataframe
-from diversity_spark.errors import DiversityWarning
+from diversity_spark.common.errors import DiversityWarning
+from diversity_spark.runtime.datasets import frame_batches
 
 POINTS = np.random.default_rng(0).normal(size=(200, 3))
 MOMENT = datetime.datetime(2020, 1, 2, 3, 4, 5)
@@ -42,7 +42,7 @@ def test_a_lazy_frame_keeps_its_types_and_its_broadcast_picks(frame):
 def test_picks_in_a_frame_keep_their_order_and_spark_reads_the_parts(
     spark, frame, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(side_dataframe, "_JOB_BYTES", 2000)
+    monkeypatch.setattr(frame_batches, "_JOB_BYTES", 2000)
     with pytest.warns(DiversityWarning, match="1 of 201 rows have no usable point"):
         assign(
             frame,

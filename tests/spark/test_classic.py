@@ -12,7 +12,7 @@ import pytest
 from pyspark.sql import Row
 
 from diversity_spark import select
-from diversity_spark.engines.spark.java import java_home
+from diversity_spark.runtime.engines.spark.java import java_home
 from tests.mapreduce.cases import cloud
 
 POINTS = cloud(1, 300)

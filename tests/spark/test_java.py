@@ -7,8 +7,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from diversity_spark.engines.spark.java import NoJavaError, java_home
-from diversity_spark.kernels import cache
+from diversity_spark.compute.kernels import cache
+from diversity_spark.runtime.engines.spark.java import NoJavaError, java_home
 
 
 def fake_java(home, version):

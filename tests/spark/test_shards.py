@@ -3,8 +3,8 @@
 import pyarrow as pa
 import pytest
 
-from diversity_spark.engines.local import ThreadShards
-from diversity_spark.engines.shards import to_itself
+from diversity_spark.runtime.engines.local import ThreadShards
+from diversity_spark.runtime.engines.shards import to_itself
 
 ITEMS = [[1, 2], [], [3]]
 
@@ -26,7 +26,7 @@ def test_threads_keep_the_order_of_sources_and_senders():
 
 @pytest.mark.parametrize("durable", [False, True])
 def test_spark_does_too_and_makes_a_frame(spark, durable):
-    from diversity_spark.engines.spark.map_in_arrow import FrameShards
+    from diversity_spark.runtime.engines.spark.map_in_arrow import FrameShards
 
     shards = FrameShards.of(spark, ITEMS)
     shards = shards.durable() if durable else shards

@@ -3,10 +3,10 @@ from pathlib import Path
 import pytest
 
 from diversity_spark import InputError, StreamSelector
-from diversity_spark.errors import DiversityWarning
-from diversity_spark.options import STREAM, parse_options
-from diversity_spark.streaming.command import run
-from diversity_spark.streaming.ledger import BatchKey, Ledger
+from diversity_spark.common.errors import DiversityWarning
+from diversity_spark.common.options import STREAM, parse_options
+from diversity_spark.verbs.stream.command import run
+from diversity_spark.verbs.stream.ingest_log import BatchKey, Ledger
 from tests.streaming.days import ids_in, write_day
 
 SCHEMA = "id string, features array<double>"

@@ -9,11 +9,11 @@ from scipy import sparse
 from scipy.spatial.distance import pdist
 
 from diversity_spark import InputError, StreamSelector
-from diversity_spark.errors import DiversityWarning
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.points import Dense
-from diversity_spark.objectives import OBJECTIVES
-from diversity_spark.synthetic import synthetic_points
+from diversity_spark.algorithms.objectives import OBJECTIVES
+from diversity_spark.common.errors import DiversityWarning
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import Dense
+from diversity_spark.verbs.generate import synthetic_points
 from tests.streaming.days import day
 
 

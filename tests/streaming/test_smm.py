@@ -4,13 +4,13 @@ from itertools import pairwise as pairwise_of
 import numpy as np
 import pytest
 
-from diversity_spark.block import Block
-from diversity_spark.coresets import smm
-from diversity_spark.geometry.farthest_first import farthest_first
-from diversity_spark.geometry.nearest import nearest
-from diversity_spark.geometry.pairwise import pairwise
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.points import Dense, Sparse, usable_points
+from diversity_spark.algorithms.coresets import smm
+from diversity_spark.compute.block import Block
+from diversity_spark.compute.geometry.farthest_first import farthest_first
+from diversity_spark.compute.geometry.nearest import nearest
+from diversity_spark.compute.geometry.pairwise import pairwise
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import Dense, Sparse, usable_points
 from tests.streaming.plain_smm import plain_smm
 
 

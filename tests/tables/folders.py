@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from diversity_spark.formats.arrow_types import concat_rows
-from diversity_spark.formats.file_source import open_source
+from diversity_spark.io.formats.arrow_types import concat_rows
+from diversity_spark.io.formats.file_source import open_source
 from tests.formats.loading import options_of
 
 deltalake = pytest.importorskip("deltalake")

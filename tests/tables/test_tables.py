@@ -12,10 +12,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from diversity_spark import InputError, evaluate, select
-from diversity_spark.datasets.inputs import _spark_finds
-from diversity_spark.errors import DiversityWarning
-from diversity_spark.formats import source as splitting
-from diversity_spark.formats.tables.listing import refuse_tables
+from diversity_spark.common.errors import DiversityWarning
+from diversity_spark.io.formats import source as splitting
+from diversity_spark.io.formats.tables.listing import refuse_tables
+from diversity_spark.runtime.datasets.inputs import _spark_finds
 from tests.formats.loading import load
 from tests.formats.test_fuzzing import damage, read_whole
 from tests.tables import folders

@@ -9,8 +9,8 @@ from pyspark.ml.feature import VectorAssembler
 from scipy.spatial.distance import cdist
 
 from diversity_spark import InputError, thin
-from diversity_spark.engines.spark.jobs import is_connect
 from diversity_spark.ml import DiversityThinner
+from diversity_spark.runtime.engines.spark.jobs import is_connect
 from tests.thinning.promises import greedy
 
 RNG = np.random.default_rng(0)

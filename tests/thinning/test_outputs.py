@@ -108,7 +108,7 @@ def test_outputs_never_replace_the_input_or_each_other():
 
 
 def test_a_failure_while_writing_leaves_neither_output(monkeypatch):
-    from diversity_spark.api import thin as module
+    from diversity_spark.verbs.thin import api as module
 
     monkeypatch.setattr(module, "_write_reports", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
@@ -136,7 +136,7 @@ def test_the_page_estimates_other_distances_and_shows_pairs_as_text():
 
 
 def test_progress_names_each_phase(caplog):
-    with caplog.at_level("DEBUG", "diversity_spark.progress"):
+    with caplog.at_level("DEBUG", "diversity_spark.common.progress"):
         thin(VECTORS, min_distance=1, partitions=3, output="kept")
         thin(VECTORS, min_distance=1)
     for phase in (

@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.spatial.distance import cdist, pdist
 
 from diversity_spark import InputError, farthest_first, thin
-from diversity_spark.geometry.nets import inverted_file, sweep
-from diversity_spark.metrics import METRICS
-from diversity_spark.thinning import regions, rounds, run
+from diversity_spark.compute.geometry.nets import inverted_file, sweep
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.verbs.thin import distributed_net, pipeline, regions
 from tests.objectives import plain
 from tests.thinning.promises import check, greedy
 from tests.thinning.test_sweep import topics
@@ -51,7 +51,7 @@ def random_case(seed, metric):
 @pytest.mark.parametrize("metric", METRICS)
 @pytest.mark.parametrize("seed", range(12))
 def test_both_promises_hold_at_a_distance(metric, seed, monkeypatch):
-    monkeypatch.setattr(rounds, "_MOST_COPIES", 2 if seed % 2 else 8)
+    monkeypatch.setattr(distributed_net, "_MOST_COPIES", 2 if seed % 2 else 8)
     table, distances, options, given = random_case(seed, metric)
     radius = np.quantile(distances[distances > 1e-9], [0.01, 0.05, 0.3][seed % 3]) * 1.00001
     thinned = thin(table, min_distance=radius, **options)
@@ -109,7 +109,7 @@ def test_sparse_rows(metric):
 
 
 def test_a_run_that_is_not_exact_says_so_and_measures_what_it_missed(monkeypatch):
-    monkeypatch.setitem(run.EXACT_WORK, "fast", 0)
+    monkeypatch.setitem(pipeline.EXACT_WORK, "fast", 0)
     monkeypatch.setattr(regions, "_DEVIATIONS", 0.1)
     monkeypatch.setattr(sweep, "_PAIRS_FOR_CELLS", 0)
     monkeypatch.setattr(inverted_file, "_PAIRS_A_CELL", 100)

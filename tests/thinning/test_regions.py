@@ -7,11 +7,11 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from diversity_spark import farthest_first, thin
-from diversity_spark.block import Block
-from diversity_spark.metrics import METRICS
-from diversity_spark.metrics.points import Dense, usable_points
-from diversity_spark.thinning import run
-from diversity_spark.thinning.regions import Regions
+from diversity_spark.compute.block import Block
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import Dense, usable_points
+from diversity_spark.verbs.thin import pipeline
+from diversity_spark.verbs.thin.regions import Regions
 from tests.objectives import plain
 from tests.thinning.test_sweep import topics
 
@@ -54,7 +54,7 @@ def test_a_clump_is_shared_among_regions_that_all_see_each_other(noise):
 @pytest.mark.parametrize("metric", ["cosine", "manhattan", "jaccard"])
 @pytest.mark.parametrize("scored", [False, True])
 def test_dropped_rows_have_their_keepers_and_few_kept_rows_are_near(metric, scored, monkeypatch):
-    monkeypatch.setitem(run.EXACT_WORK, "fast", -1)
+    monkeypatch.setitem(pipeline.EXACT_WORK, "fast", -1)
     rng = np.random.default_rng(0)
     rows = (rng.random((150, 60)) < 0.3)[rng.integers(150, size=600)] ^ (
         rng.random((600, 60)) < 0.01
@@ -93,7 +93,7 @@ def test_the_rows_do_not_depend_on_the_cores(metric, monkeypatch):
     rows, results = topics(np.random.default_rng(0), 6000, 24), []
     radius = np.quantile(cdist(rows[:200], rows, metric.replace("manhattan", "cityblock")), 0.001)
     for cores in (1, 3):
-        monkeypatch.setattr("diversity_spark.engines.local.usable_cores", lambda n=cores: n)
+        monkeypatch.setattr("diversity_spark.runtime.engines.local.usable_cores", lambda n=cores: n)
         results.append(thin(rows, metric=metric, min_distance=radius).dropped)
     assert len(results[0]) > 100
     assert results[0] == results[1]

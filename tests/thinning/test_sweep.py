@@ -4,10 +4,17 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from diversity_spark.geometry.nets import inverted_file, range_search
-from diversity_spark.geometry.nets import sweep as sweeping
-from diversity_spark.geometry.nets.states import DROPPED, EXPOSED, KEPT, OPEN, PASSIVE, UNDECIDED
-from diversity_spark.geometry.nets.sweep import sweep
+from diversity_spark.compute.geometry.nets import inverted_file, range_search
+from diversity_spark.compute.geometry.nets import sweep as sweeping
+from diversity_spark.compute.geometry.nets.states import (
+    DROPPED,
+    EXPOSED,
+    KEPT,
+    OPEN,
+    PASSIVE,
+    UNDECIDED,
+)
+from diversity_spark.compute.geometry.nets.sweep import sweep
 from tests.objectives.plain import as_points
 
 

@@ -1,0 +1,107 @@
+"""The diameter bound: if fewer than j groups hold every row, two of any j rows share a group.
+
+They are then at most its diameter apart. In many dimensions that is far less than twice its radius.
+The groups are cliques of the graph of close pairs, found greedily within regions that are small
+enough to measure every pair. Any regions give a true bound, and compact ones a tight one.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from diversity_spark.compute.block import by_label
+from diversity_spark.compute.geometry.nearest import nearest
+from diversity_spark.compute.geometry.pairwise import pairwise
+from diversity_spark.compute.kernels.jit import noalloc_kernel
+from diversity_spark.compute.metrics.points import Dense, Points
+
+# Regions at one split, and how many more than would just hold the rows: fewer need further splits.
+_MOST_REGIONS, _SPARE_REGIONS = 32, 1.5
+# Lloyd's rounds, and the sampled rows for each center: more compact regions against time. On
+# 10,000 sentence embeddings they lower the bound by 4%.
+_ROUNDS, _SAMPLE_A_CENTER = 5, 256
+_BAND = 256  # Rows measured at a time. Fewer spare more of the matrix's other half, in more calls.
+
+
+def clique_counts(points: Points, diameters: np.ndarray, region_rows: int) -> np.ndarray:
+    """For each of the rising `diameters`, a number of groups no wider that hold all the points."""
+    counts = np.zeros(len(diameters), np.int64)
+    for region in _regions(points, region_rows):
+        distances = _upper_distances(region)
+        # A row with few neighbours has few groups to choose from, so it chooses first.
+        neighbours = (distances <= diameters[len(diameters) // 2]).sum(axis=1)
+        order = np.argsort(neighbours, kind="stable")
+        scratch = np.empty((2, len(order)), np.int64), np.empty(len(order), np.bool_)
+        counts += [_count_cliques(distances, order, each, *scratch) for each in diameters]
+    return counts
+
+
+def region_centers(points: Points, count: int) -> Points:
+    """At most `count` points whose nearest rows form compact regions: k-means, if means exist."""
+    rng = np.random.default_rng(0)
+    sample = points.take(rng.permutation(len(points))[: _SAMPLE_A_CENTER * count])
+    centers, metric = sample.take(slice(count)), points.metric
+    if not isinstance(sample, Dense) or metric.takes_places or metric.takes_packed_bits:
+        return centers
+    for _ in range(_ROUNDS):
+        members = _members(nearest(sample, centers)[0])
+        means = Dense(metric, np.array([sample.values[rows].mean(axis=0) for rows in members]))
+        if not np.isfinite(means.values).all() or np.any(list(metric.faults(means).values())):
+            break
+        centers = means
+    return centers
+
+
+def _members(owners: np.ndarray) -> list[np.ndarray]:
+    order = by_label(np.arange(len(owners)), owners)
+    return np.split(order, np.flatnonzero(np.diff(owners[order])) + 1)
+
+
+def _regions(points: Points, most: int) -> Iterator[Points]:
+    waiting = [points]
+    while waiting:
+        part = waiting.pop()
+        if len(part) <= most:
+            yield part
+            continue
+        count = min(_MOST_REGIONS, int(_SPARE_REGIONS * len(part) / most) + 1)
+        members = _members(nearest(part, region_centers(part, count))[0])
+        if max(map(len, members)) > 0.9 * len(part):
+            # Copies, or rows that are all equally far apart.
+            members = np.array_split(np.concatenate(members), 2)
+        waiting += [part.take(rows) for rows in members]
+
+
+def _upper_distances(points: Points) -> np.ndarray:
+    """The whole matrix, for little more than the work of its upper half."""
+    distances = np.empty((len(points), len(points)))
+    for start in range(0, len(points), _BAND):
+        band, rest = slice(start, start + _BAND), slice(start, None)
+        distances[band, rest] = found = pairwise(points.take(band), points.take(rest))
+        distances[rest, band] = found.T
+    return distances
+
+
+@noalloc_kernel
+def _count_cliques(
+    distances: np.ndarray, order: np.ndarray, diameter: float, lists: np.ndarray, taken: np.ndarray
+) -> int:
+    """Each group takes, in `order`, every row that is left and close to all that it has so far."""
+    left, joinable, remaining, count = lists[0], lists[1], len(order), 0
+    for at in range(remaining):
+        left[at], taken[at] = order[at], False
+    while True:
+        size = 0
+        for at in range(remaining):
+            # Written whether or not it is kept, which is quicker than a branch.
+            row = left[size] = joinable[size] = left[at]
+            size += not taken[row]
+        if not size:
+            return count
+        remaining, count = size, count + 1
+        while size:
+            member, before, size = joinable[0], size, 0
+            taken[member] = True
+            for at in range(1, before):
+                row = joinable[size] = joinable[at]
+                size += distances[member, row] <= diameter

@@ -1,0 +1,100 @@
+"""The decremental bound for remote-edge, which proves that no k rows are all more than t apart.
+
+The input is cut into clusters. Rows of two clusters are at most the centers' distance and both
+radii apart. If no k clusters are pairwise more than t apart by that measure, and no cluster is
+wider than t, then t is a bound. Where k such clusters exist, they are split and the search is run
+again. This follows Contardo's decremental clustering (2020).
+"""
+
+import numpy as np
+
+from diversity_spark.algorithms.bounds.cover import ROUNDING, Cover
+from diversity_spark.algorithms.bounds.independent_set import independent_set
+from diversity_spark.algorithms.search.budget import Budget
+from diversity_spark.compute.geometry.farthest_first import farthest_first
+from diversity_spark.compute.geometry.nearest import nearest
+from diversity_spark.compute.geometry.pairwise import bulk_cost, pairwise
+
+# Clusters at the start. More need fewer splits, but make every search for k of them slower.
+_FIRST_CLUSTERS, _CLUSTERS_A_PICK = 256, 12
+_UNCLUSTERED_A_PICK = 16  # So few points a pick are not worth the splits that clusters need.
+_PARTS_A_SPLIT = 6  # More shrink a cluster in fewer steps, and reach the limit on clusters sooner.
+_CLOSE_ENOUGH = 0.002  # The relative gap at which bisection ends: a tighter bound against time.
+_NEAR = 10 * _CLOSE_ENOUGH  # Within this gap it tries for a proof of optimality, which may fail.
+_SHARE = 0.2  # Of the budget, which the search for better picks would otherwise have.
+_FULL_SIZE, _LEAST_SHARE = 2000, 0.1  # Fewer points get less of that, and so end sooner.
+_LEAST_THRESHOLDS = 5  # Share the work, so that a hard threshold cannot take all of it.
+_STEP_WORK = 3e5  # The estimated work of Python and numpy in one test or one split.
+
+
+def decremental_bound(cover: Cover, k: int, value: float, bound: float, budget: Budget) -> float:
+    """A bound from `value`, which some k rows reach, up to the known `bound`. It bisects."""
+    n, most, cost = len(cover.centers), budget.matrix_points, bulk_cost(cover.centers)
+    few = n <= max(2 * _FIRST_CLUSTERS, _UNCLUSTERED_A_PICK * k)
+    first = n if few else max(_FIRST_CLUSTERS, _CLUSTERS_A_PICK * k)
+    # It cannot tell rows apart more finely than the cover does.
+    if first > most or n < k or value + 2 * np.median(cover.radii) >= bound:
+        return bound
+    work = budget.work(_SHARE * min(1.0, _LEAST_SHARE + n / _FULL_SIZE))
+    floor, share = value * (1 + 3 * ROUNDING), work / _LEAST_THRESHOLDS
+    clusters, may_be_optimal = _Clusters(cover, first), True
+    while work > 0 and bound > floor * (1 if may_be_optimal else 1 + _CLOSE_ENOUGH):
+        near = bound < floor * (1 + _NEAR) or not clusters.radii.any()
+        threshold = floor if may_be_optimal and near else (floor + bound) / 2
+        chosen, decided, spent = clusters.apart(k, threshold, share)
+        work -= spent + len(clusters.radii) ** 2 * 8 + _STEP_WORK
+        if decided and chosen is None:
+            bound = threshold
+        elif chosen is not None and len(clusters.radii) < most and clusters.split(chosen):
+            work -= len(chosen) * _STEP_WORK + len(clusters.radii) ** 2 * cost
+        else:
+            floor, may_be_optimal = threshold, False
+    return bound
+
+
+class _Clusters:
+    """Cluster c has the cover's clusters `members[c]`, and `centers[c]` is its central one."""
+
+    def __init__(self, cover: Cover, count: int) -> None:
+        self.cover = cover
+        self.centers, self.radii = np.empty(0, np.int64), np.empty(0)
+        self.members: list[np.ndarray] = []
+        self._add(np.arange(len(cover.centers)), count)
+        self._measure()
+
+    def apart(self, k: int, distance: float, work: float) -> tuple[np.ndarray | None, bool, float]:
+        """Clusters that may hold k rows over `distance` apart, as `independent_set` gives them."""
+        if len(wide := np.flatnonzero(self.spans.diagonal() > distance)):
+            return wide, True, 0.0
+        return independent_set(self.spans <= distance, self.order, k, work)
+
+    def split(self, clusters: np.ndarray) -> bool:
+        """Split those of `clusters` that can be; False if none can."""
+        parted = [c for c in clusters if self.radii[c] > self.cover.radii[self.members[c]].max()]
+        for cluster in parted:
+            self._add(self.members[cluster], _PARTS_A_SPLIT)
+        kept = np.delete(np.arange(len(self.centers)), parted)
+        self.centers, self.radii = self.centers[kept], self.radii[kept]
+        self.members = [self.members[cluster] for cluster in kept]
+        if parted:
+            self._measure()
+        return bool(parted)
+
+    def _add(self, members: np.ndarray, count: int) -> None:
+        points = self.cover.centers.take(members)
+        centers = farthest_first(points, count, stop_below=np.finfo(float).tiny).indices
+        owners, gaps = nearest(points, points.take(centers))
+        radii = np.zeros(len(centers))
+        np.maximum.at(radii, owners, gaps + self.cover.radii[members])
+        ends = np.cumsum(np.bincount(owners, minlength=len(centers)))
+        self.members += np.split(members[np.argsort(owners, kind="stable")], ends[:-1])
+        self.centers = np.append(self.centers, members[centers])
+        self.radii = np.append(self.radii, radii)
+
+    def _measure(self) -> None:
+        centers = self.cover.centers.take(self.centers)
+        distances = pairwise(centers, centers)
+        self.order = np.argsort(distances[np.argmax(distances[0])], kind="stable")
+        distances += self.radii
+        distances += self.radii[:, None]
+        self.spans = np.multiply(distances, 1 + ROUNDING, out=distances)

@@ -1,0 +1,58 @@
+"""A heuristic for the k-center problem: a few points that cover the rest within a small radius."""
+
+from typing import Any
+
+import numpy as np
+
+from diversity_spark.compute.geometry.farthest_first import farthest_first
+from diversity_spark.compute.geometry.nearest import nearest
+from diversity_spark.compute.geometry.pairwise import (
+    MATRIX_POINTS,
+    between,
+    bulk_cost,
+    distance_lookup,
+)
+from diversity_spark.compute.kernels.jit import noalloc_kernel
+from diversity_spark.compute.metrics.points import Points
+
+_MOST_ROUNDS, _WORK = 20, 1e8  # Limits on moving the centers: a smaller radius against time.
+_POINTS_A_CENTER = 64  # More points are sampled. A larger sample finds truer middles, more slowly.
+_RIM_POINTS, _RIM_A_CENTER = 1024, 4  # Outlying points in a sample: a truer radius against time.
+
+
+def k_center(points: Points, count: int) -> Points:
+    """Farthest-first puts centers on the rim, so each then moves to the middle of its cluster."""
+    size = max(MATRIX_POINTS, _POINTS_A_CENTER * count)
+    if len(points) > size:
+        even = np.linspace(0, len(points) - 1, size // 2).astype(np.int64)
+        rim = farthest_first(points, max(_RIM_A_CENTER * count, _RIM_POINTS)).indices
+        points = points.take(np.union1d(even, rim))
+    best = centers = farthest_first(points, count).indices
+    least, distances = np.inf, distance_lookup(points)
+    rounds = min(_MOST_ROUNDS, int(_WORK / (len(points) * count * bulk_cost(points))) + 2)
+    for _ in range(rounds):
+        owners, gaps = nearest(points, points.take(centers))
+        if gaps.max() < least:
+            best, least = centers.copy(), gaps.max()
+        members = np.lexsort((-gaps, owners))
+        starts = np.searchsorted(owners[members], np.arange(len(centers) + 1))
+        centers = centers.copy()
+        _move_to_middles(distances, members, starts, centers)
+    return points.take(best)
+
+
+@noalloc_kernel
+def _move_to_middles(
+    distances: Any, members: np.ndarray, starts: np.ndarray, centers: np.ndarray
+) -> None:
+    """Each cluster's `members` come outermost first, so that a poor choice shows at once."""
+    for cluster in range(len(centers)):
+        least = np.inf
+        for at in range(starts[cluster + 1] - 1, starts[cluster] - 1, -1):
+            radius = 0.0
+            for other in range(starts[cluster], starts[cluster + 1]):
+                radius = max(radius, between(distances, members[at], members[other]))
+                if radius >= least:
+                    break
+            if radius < least:
+                centers[cluster], least = members[at], radius

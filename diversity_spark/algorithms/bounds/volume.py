@@ -1,0 +1,257 @@
+"""The volume bound: rows that are far apart need room, and there is only so much near the input.
+
+The room within a reach of the input is measured from above, by cells that are halved where its edge
+may cross them. If each of j rows that are r apart has a volume v of it to itself, then j·v is at
+most the room. No shape of the input is assumed: v is proven for each row on its own, in `_share`.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from diversity_spark.algorithms.bounds.boxes import Boxes, BoxIndex
+from diversity_spark.algorithms.bounds.cover import ROUNDING, first_too_far
+
+# The values of t in `_share`. The least suits a solid input, and 1 scattered rows.
+_TRUNCATIONS = np.array([[0.86603], [0.9], [0.95], [1.0]])
+# Far more than a coordinate or a gap is rounded by, in a space whose rows span at most 2.
+_SLACK = 1e-12
+_DEEPEST = 36  # Halvings. Smaller cells would be lost in the slack.
+_FINE_ENOUGH = 0.002  # A cell's radius, as a share of the reach: a tighter bound against time.
+# The distances that are tried: how far below the known bound, and how many while cells are halved
+# and at the end. Each step between two of them is that much lost.
+_RANGE, _ROUGH_STEPS, _FINE_STEPS = 8, 256, 4096
+_TREE_RADII = 64  # The values of R that `Room.tree_bound` tries.
+_BINS = 2**13  # Of the cells, by distance. The width of one is lost from the reach.
+_NODE_WORK, _CELL_WORK = 100, 200  # The estimated work of a node of the index, and of a cell.
+
+
+def _share(t: np.ndarray, dimensions: int) -> np.ndarray:
+    """The least share of a row's ball, of radius r / 2t, that is nearer to it than to the others.
+
+    The rows are Euclidean and r or more apart, and √3/2 < t ≤ 1. Seen from any point, two of any
+    three rows are within 120°, so no point is within r/√3 of all three, or in three balls. The caps
+    that the bisecting planes cut from one ball are therefore disjoint, and so are the sectors that
+    they span. Of a sector the cone under its cap remains, which is the smallest share when the
+    plane is nearest, at t radii. In two dimensions, √3/2 gives the hexagon of Thue's theorem.
+    """
+    if dimensions == 2:
+        return np.asarray(np.sinc(2 * np.arccos(t) / np.pi))
+    return t * (1 + t) / 2
+
+
+class _Space(ABC):
+    """Where the rows lie. Distances are the metric's; a reach is a length among `boxes`.
+
+    The cells start as cubes around `roots`, with a half side of 1. They hold all that is within
+    `most_reach` of a row.
+    """
+
+    boxes: Boxes
+    roots: np.ndarray
+    most_reach: float
+
+    @abstractmethod
+    def cells(self, centers: np.ndarray, half: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each cell a probe, how far from it the cell extends at most, and its volume."""
+
+    @abstractmethod
+    def reach(self, radii: np.ndarray) -> np.ndarray:
+        """That of a ball with each radius, rounding aside."""
+
+    @abstractmethod
+    def ball(self, reaches: np.ndarray) -> np.ndarray:
+        """The volume within each reach of one point."""
+
+    @abstractmethod
+    def claims(self, apart: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Reaches, and the volume within them that each row has to itself if all are so far
+        `apart`. Both have a column for each distance, and a row for each truncation.
+        """
+
+
+class _Flat(_Space):
+    """A normed space, moved and scaled so that the rows are within 1 of 0 on each axis."""
+
+    most_reach = 3.0
+
+    def __init__(self, boxes: Boxes, middle: np.ndarray, unit: float) -> None:
+        lows, highs = (boxes.lows - middle) / unit, (boxes.highs - middle) / unit
+        self.boxes = replace(boxes, lows=lows, highs=highs, margins=boxes.margins / unit)
+        self.unit, self.dimensions, self.norm = unit, len(middle), boxes.metric.norm or 2
+        self.roots = np.zeros((1, self.dimensions))
+
+    def cells(self, centers: np.ndarray, half: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        span, each = 1 + self.most_reach, np.ones(len(centers))
+        radius = span * half * self.dimensions ** (1 / self.norm)
+        return span * centers, radius * each, (2 * span * half) ** self.dimensions * each
+
+    def reach(self, radii: np.ndarray) -> np.ndarray:
+        return radii / self.unit
+
+    def ball(self, reaches: np.ndarray) -> np.ndarray:
+        d, p = self.dimensions, self.norm
+        return (2 * math.gamma(1 + 1 / p) * reaches) ** d / math.gamma(1 + d / p)
+
+    def claims(self, apart: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        reaches = self.reach(apart / 2)[None]
+        if self.norm != 2 or self.dimensions not in (2, 3):
+            return reaches, self.ball(reaches)
+        reaches = reaches / _TRUNCATIONS
+        return reaches, _share(_TRUNCATIONS, self.dimensions) * self.ball(reaches)
+
+
+class _Globe(_Space):
+    """The unit sphere. A reach is a chord, and a cell a range of latitudes and longitudes."""
+
+    most_reach = math.inf
+
+    def __init__(self, boxes: Boxes) -> None:
+        self.boxes, self.roots = boxes, np.array([[0.0, -1.0], [0.0, 1.0]])
+
+    def cells(self, centers: np.ndarray, half: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        (latitude, longitude), angle = centers.T * (np.pi / 2), half * np.pi / 2
+        ring = np.cos(latitude)
+        probes = [ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
+        widest = np.cos(np.maximum(np.abs(latitude) - angle, 0))
+        areas = 4 * angle * math.sin(angle) * (ring + _SLACK)
+        return np.column_stack(probes), angle * np.hypot(1, widest), areas
+
+    def reach(self, radii: np.ndarray) -> np.ndarray:
+        return np.asarray(self.boxes.metric.chord_range(radii)[0])
+
+    def ball(self, reaches: np.ndarray) -> np.ndarray:
+        return np.pi * reaches**2  # Archimedes.
+
+    def claims(self, apart: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With a half the arc between the rows, each gets a cap of arc c, where tan c = tan a / t.
+
+        A cap lies in a ball of radius sin c ≤ sin a / t, so no point is in three, as in `_share`.
+        Seen from the sphere's middle on the tangent plane, the cap is a disc and the bisectors are
+        lines at t radii or more. That view enlarges the outer parts most, which are those cut off,
+        so on the sphere at least the plane's share remains.
+        """
+        sines = self.reach(apart) / 2
+        reaches = 2 * np.sin(np.arctan2(sines, _TRUNCATIONS * np.sqrt(1 - sines**2)) / 2)
+        return reaches, _share(_TRUNCATIONS, 2) * self.ball(reaches)
+
+
+@dataclass(frozen=True, eq=False)
+class Room:
+    """Cells of a `space` by their least distance from a row: `volumes[b]` has those at b steps.
+
+    The first entry also has the nearer cells, and the last the farther. Distances between rows are
+    tried from `least` up.
+    """
+
+    space: _Space
+    least: float
+    volumes: np.ndarray
+
+    def plus(self, gaps: np.ndarray, volumes: np.ndarray) -> "Room":
+        """With further cells."""
+        return replace(self, volumes=self.volumes + np.bincount(self._bins(gaps), volumes, _BINS))
+
+    def within(self, reaches: np.ndarray) -> np.ndarray:
+        """At least the volume within each reach of the rows, if the cells fill the space."""
+        volumes = np.cumsum(self.volumes)[self._bins(reaches + _SLACK)]
+        return np.where(reaches < self.space.most_reach, volumes * (1 + ROUNDING), np.inf)
+
+    def _bins(self, gaps: np.ndarray) -> np.ndarray:
+        step = max(self.space.reach(np.array(self.least * _RANGE**2 / 2)) / _BINS, _SLACK)
+        return np.clip(gaps / step, 0, _BINS - 1).astype(np.int64)
+
+    def most_rows(self, reaches: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """From the `claims` at some distances, a bound on how many rows can be that far apart."""
+        with np.errstate(all="ignore"):
+            return np.asarray(np.where(own > 0, self.within(reaches) / own, np.inf).min(axis=0))
+
+    def closest_pair_bounds(self, k: int) -> np.ndarray:
+        """For j from 2 to k, a distance that the closest two of any j rows cannot exceed."""
+        apart = np.geomspace(self.least, self.least * _RANGE**2, _FINE_STEPS)
+        return first_too_far(apart, self.most_rows(*self.space.claims(apart)), k)
+
+    def tree_bound(self, apart: np.ndarray) -> float:
+        """On the shortest tree of k rows, given bounds on the closest pair of 2 to k rows.
+
+        Grow a ball around each row. At radius s they form one piece more than the tree has links of
+        2s or more. Each piece holds a ball, so it grows at least as fast as one, by the
+        isoperimetric inequality; on the sphere too, while there is another piece. So at radius R
+        the room is at least the sum over the links of a ball of radius min(link / 2, R).
+
+        At any price for volume, the tree is then at most the price of the room, plus each link's
+        length less the price of its ball. That is at its largest either at some radius up to R, or
+        at the longest that the link can be: the j longest links part j + 1 rows.
+        """
+        radii = np.append(
+            0.0, np.geomspace(self.least / 2, self.least * _RANGE**2 / 2, _FINE_STEPS)
+        )
+        reaches = self.space.reach(radii)
+        balls, rooms, best = self.space.ball(reaches), self.within(reaches), math.inf
+        for rho in range(2, len(radii), _FINE_STEPS // _TREE_RADII):
+            # The price at which equal links that fill the room are the best.
+            equal = int(np.clip(np.searchsorted(balls, rooms[rho] / len(apart)), 2, rho))
+            if (growth := balls[equal] - balls[equal - 1]) > 0:
+                price = 2 * (radii[equal] - radii[equal - 1]) / growth
+                short = (2 * radii[1 : rho + 1] - price * balls[:rho]).max()
+                links = np.maximum(short, apart - price * balls[rho])
+                best = min(best, float(price * rooms[rho] + links.sum()))
+        return best * (1 + ROUNDING)
+
+
+def measure_room(boxes: Boxes, k: int, known: float, stretch: float, work: float) -> Room | None:
+    """The room around the `boxes`; None if it cannot show that k rows have two within `known`.
+
+    It is most exact for k rows, and for fewer that are up to `stretch` times as far apart.
+    """
+    space = _space_of(boxes)
+    if space is None or not 0 < known < math.inf:
+        return None
+    index, tried = BoxIndex(space.boxes), np.geomspace(known / _RANGE, known, _ROUGH_STEPS)
+    (reaches, own), centers, half = space.claims(tried), space.roots, 1.0
+    corners = np.array(list(product((-1.0, 1.0), repeat=centers.shape[1])))
+    # The cells that stay whole, by their least distance from a row, and by their most.
+    settled = settled_at_most = Room(space, tried[0], np.zeros(_BINS))
+    for _ in range(_DEEPEST):
+        probes, radii, volumes = space.cells(centers, half)
+        gaps, nodes = index.gaps(probes)
+        spent = nodes * _NODE_WORK + len(centers) * _CELL_WORK
+        least, most, work = gaps - radii, gaps + radii, work - spent
+        room, hoped = settled.plus(least, volumes), settled_at_most.plus(most, volumes)
+        # Exact cells would give a bound between these two.
+        proven, possible = ((each.most_rows(reaches, own) >= k).sum() for each in (room, hoped))
+        if possible == len(tried):
+            return None
+        low = reaches[:, max(possible - 1, 0)].min()
+        high = reaches[:, min(proven, len(tried) - 1)].max() * stretch
+        crossed = np.flatnonzero((least <= high) & (most >= low))
+        affordable = max(0, int(work / spent * len(centers) / len(corners)))
+        # The parts of a cell gain most where the edge of the room is expected.
+        misses = np.abs(gaps[crossed] - radii[crossed] / 2 - (low + high) / 2)
+        halved = np.zeros(len(centers), np.bool_)
+        halved[crossed[np.argsort(misses, kind="stable")[:affordable]]] = True
+        if not halved.any() or radii.max() < _FINE_ENOUGH * low:
+            break
+        settled = settled.plus(least[~halved], volumes[~halved])
+        settled_at_most = settled_at_most.plus(most[~halved], volumes[~halved])
+        half /= 2
+        centers = (centers[halved, None] + half * corners).reshape(-1, centers.shape[1])
+        # Those that could not be afforded would spoil any finer cells.
+        work *= affordable >= len(crossed)
+    return room
+
+
+def _space_of(boxes: Boxes) -> _Space | None:
+    """Without the axes on which all rows agree. None if that leaves none."""
+    if boxes.metric.takes_places:
+        return _Globe(boxes)
+    low, high, margin = boxes.lows.min(axis=0), boxes.highs.max(axis=0), boxes.margins.max()
+    middle, varied = (low + high) / 2, (high > low) | (margin > 0)
+    unit = float(np.maximum(high - middle, middle - low).max() + margin)
+    if not unit > 1e-100:
+        return None
+    boxes = replace(boxes, lows=boxes.lows[:, varied], highs=boxes.highs[:, varied])
+    return _Flat(boxes, middle[varied], unit)

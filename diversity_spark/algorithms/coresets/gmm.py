@@ -1,0 +1,162 @@
+"""The MapReduce core-sets GMM, GMM-EXT and GMM-GEN: building one, and merging several."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from diversity_spark.algorithms.coresets.coreset import CoreSet, union
+from diversity_spark.algorithms.coresets.smm_update import first_of_each
+from diversity_spark.compute.block import GAP, Block
+from diversity_spark.compute.geometry.farthest_first import farthest_first
+from diversity_spark.compute.geometry.nearest import nearest
+from diversity_spark.compute.geometry.pairwise import measure_to
+from diversity_spark.compute.metrics.points import Points
+
+
+def gmm(block: Block, centers: int) -> CoreSet:
+    """k' centers by farthest-first: enough for remote-edge and remote-cycle (Theorem 4)."""
+    return CoreSetBuilder(centers).build(block)
+
+
+def gmm_ext(block: Block, centers: int, per_cluster: int) -> CoreSet:
+    """GMM, keeping up to `per_cluster` rows of each cluster, its center included (Theorem 5)."""
+    return CoreSetBuilder(centers, per_cluster, counted=True).build(block)
+
+
+def gmm_gen(block: Block, centers: int) -> CoreSet:
+    """GMM with cluster sizes in place of delegates: a generalized core-set (Lemma 8)."""
+    return gmm_ext(block, centers, per_cluster=1)
+
+
+def gaps_to_given(block: Block, fixed: Points | None) -> np.ndarray | None:
+    """Each row's distance to the nearest --away-from or `fixed` row; None if there is neither."""
+    gaps = block.tags.get(GAP)
+    if not fixed:
+        return gaps
+    to_fixed = nearest(block.points, fixed)[1]
+    return to_fixed if gaps is None else np.minimum(gaps, to_fixed)
+
+
+class DelegatePolicy(Protocol):
+    """Chooses delegates where not every row of a cluster is as good as any other."""
+
+    @property
+    def by_cluster(self) -> bool:
+        """Whether it matters which cluster a row is in."""
+
+    def most_rows(self, centers: int, per_cluster: int) -> int:
+        """The most rows that a core-set has, its centers included."""
+
+    def choose(self, block: Block, owners: np.ndarray, per_cluster: int) -> np.ndarray:
+        """The positions to keep, given each row's cluster. They may repeat."""
+
+
+@dataclass(frozen=True, eq=False)
+class CoreSetBuilder:
+    """Which core-set to build: k' `centers`, and `per_cluster` rows of each cluster.
+
+    One row a cluster is GMM, or GMM-GEN if the clusters are `counted`. More is GMM-EXT, which keeps
+    each cluster's first rows unless there is a `policy`.
+
+    The traversal starts from the `fixed` rows and those of --away-from, and ends at `stop_below`.
+    So each input row is within its cluster's radius of the center, or of one of those rows.
+    """
+
+    centers: int
+    per_cluster: int = 1
+    counted: bool = False
+    policy: DelegatePolicy | None = None
+    fixed: Points | None = None
+    stop_below: float = 0.0
+
+    @property
+    def rows(self) -> int:
+        """The most that one core-set has."""
+        if self.policy:
+            return self.policy.most_rows(self.centers, self.per_cluster)
+        return self.centers * self.per_cluster
+
+    @property
+    def is_generalized(self) -> bool:
+        """Whether it keeps multiplicities, which a last round must turn into rows."""
+        return self.counted and self.per_cluster == 1 and self.policy is None
+
+    def build(self, block: Block) -> CoreSet:
+        initial = gaps_to_given(block, self.fixed)
+        centers, owners, radius = self._cluster(block.points, initial, owners=self.counted)
+        if owners is None:
+            ranks = np.arange(len(centers))
+            return CoreSet(block.take(centers), ranks, ranks, np.full(len(ranks), radius))
+        if initial is not None:
+            self._adopt(owners, block.points, centers)
+        sizes = np.bincount(owners, minlength=len(centers))
+        return self._with_delegates(block, centers, owners, np.where(sizes > 1, radius, 0.0), sizes)
+
+    def merge(self, parts: list[CoreSet]) -> CoreSet:
+        """The union, reduced to k' centers by GMM on its centers. Radii add up (Theorem 8)."""
+        whole = union(parts)
+        if len(whole.centers) <= self.centers:
+            return whole
+        old = whole.block.take(whole.centers)
+        initial = gaps_to_given(old, self.fixed)
+        centers, heirs, _ = self._cluster(old.points, initial, owners=True)
+        assert heirs is not None
+        moves = np.empty(len(old))
+        measure_to(old.points.view, old.points.view, centers[heirs], moves)
+        if initial is not None:
+            moves = np.where(heirs < 0, initial, moves)
+            self._adopt(heirs, old.points, centers)
+        radii = np.zeros(len(centers))
+        np.maximum.at(radii, heirs, moves + whole.radii)
+        sizes = None if whole.sizes is None else np.bincount(heirs, whole.sizes).astype(np.int64)
+        owners = heirs[whole.owners]
+        return self._with_delegates(whole.block, whole.centers[centers], owners, radii, sizes)
+
+    def reduce(self, blocks: Iterable[Block], hold_bytes: int) -> CoreSet | None:
+        """The core-set of a partition of any size, built block by block; None if it has no row.
+
+        Each merge adds to the radius, so core-sets wait until they take `hold_bytes`.
+        """
+        held: list[CoreSet] = []
+        for part in map(self.build, blocks):
+            held.append(part)
+            if sum(waiting.block.nbytes for waiting in held) > hold_bytes:
+                held = [self.merge(held)]
+        return self.merge(held) if held else None
+
+    def _cluster(
+        self, points: Points, initial: np.ndarray | None, owners: bool
+    ) -> tuple[np.ndarray, np.ndarray | None, float]:
+        found = farthest_first(
+            points, self.centers, initial=initial, stop_below=self.stop_below, owners=owners
+        )
+        return found.indices, found.owners, found.radius
+
+    def _adopt(self, owners: np.ndarray, points: Points, centers: np.ndarray) -> None:
+        """Give a cluster to each point that only a given row covers."""
+        strays = np.flatnonzero(owners < 0)
+        owners[strays] = 0
+        if self.policy and self.policy.by_cluster:
+            owners[strays] = nearest(points.take(strays), points.take(centers))[0]
+
+    def _with_delegates(
+        self,
+        block: Block,
+        centers: np.ndarray,
+        owners: np.ndarray,
+        radii: np.ndarray,
+        sizes: np.ndarray | None,
+    ) -> CoreSet:
+        delegates = centers[:0]
+        if self.policy:
+            delegates = np.setdiff1d(self.policy.choose(block, owners, self.per_cluster), centers)
+        elif self.per_cluster > 1:
+            # A cluster's center may or may not be among its first rows.
+            firsts = first_of_each(owners, np.full(len(centers), self.per_cluster))
+            others = firsts[firsts != centers[owners[firsts]]]
+            room = np.full(len(centers), self.per_cluster - 1)
+            delegates = others[first_of_each(owners[others], room)]
+        kept = np.concatenate([centers, delegates])
+        return CoreSet(block.take(kept), np.arange(len(centers)), owners[kept], radii, sizes)

@@ -1,0 +1,189 @@
+"""SMM, SMM-EXT and their counting variant: a core-set in one pass (Theorems 1, 2 and 9).
+
+The paper's set T is the *anchors* here, and its d_i the `scale`. Anchors are more than 2·scale
+apart, a merge step leaves every row within 4·scale of one, and the scale at least doubles when
+they outnumber k'.
+
+The paper leaves the room beside T empty, and discards every row within 4·scale of it. Where all
+distances are much alike, as between texts, that soon means every row. So here the farthest of the
+other rows fill the room as further centers, and only rows within `threshold` of a center, at most
+2·scale, are discarded. The paper's bound on the radius stands.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from diversity_spark.algorithms.coresets.coreset import CoreSet
+from diversity_spark.algorithms.coresets.smm_merge import Measured, Tabulated, distances_among
+from diversity_spark.algorithms.coresets.smm_update import assign, first_of_each
+from diversity_spark.compute.block import Block, join
+
+# SMM keeps centers, SMM-EXT up to k rows a cluster, and the generalized core-set only counts.
+Variant = Literal["plain", "delegates", "counts"]
+
+# Rows assigned in one go. Those beyond a merge step are assigned again, so the stride adapts:
+# a short one wastes fewer of them, and a long one builds the screen's index less often.
+SHORTEST_STRIDE, LONGEST_STRIDE = 256, 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class SMM:
+    """The algorithm's state between two rows. Each step returns a new one.
+
+    `radii`, `sizes` and `anchors` have an entry for each of `centers`. `delegates` is in pieces, so
+    that adding a few does not copy them all; `owners` gives the cluster of each.
+    """
+
+    k: int
+    capacity: int
+    variant: Variant
+    centers: Block
+    radii: np.ndarray
+    sizes: np.ndarray
+    anchors: np.ndarray
+    delegates: tuple[Block, ...]
+    owners: np.ndarray
+    scale: float = 0.0
+    threshold: float = 0.0
+
+    @property
+    def seen(self) -> int:
+        return int(self.sizes.sum())
+
+    @property
+    def point_bytes(self) -> int:
+        return sum(block.points.nbytes for block in (self.centers, *self.delegates))
+
+    def coreset(self) -> CoreSet:
+        """The core-set of all rows so far, with the centers first."""
+        centers = np.arange(len(self.centers))
+        block = join([self.centers, *self.delegates])
+        return CoreSet(block, centers, np.append(centers, self.owners), self.radii, self.sizes)
+
+
+def start(k: int, coreset_size: int, variant: Variant, like: Block) -> SMM:
+    """The state before the first row, for blocks such as `like`."""
+    # A merge step frees a quarter of the room, and must leave k centers.
+    capacity = max(coreset_size, -(-4 * k // 3))
+    none = np.empty(0, np.int64)
+    radii, anchors = np.empty(0), np.empty(0, bool)
+    return SMM(k, capacity, variant, like.take(none), radii, none, anchors, (), none)
+
+
+def update(smm: SMM, block: Block) -> SMM:
+    """Take in the next rows. The result does not depend on how a stream is cut into blocks."""
+    done, stride = 0, LONGEST_STRIDE
+    while done < len(block):
+        stride = max(min(stride, smm.seen // 4, LONGEST_STRIDE), SHORTEST_STRIDE)
+        smm, taken = _update_step(smm, block.take(slice(done, done + stride)))
+        if len(smm.centers) > smm.capacity:
+            smm = _merge_step(smm)
+        done, stride = done + taken, 2 * taken
+    return smm
+
+
+def absorb(smm: SMM, other: CoreSet) -> SMM:
+    """Take in the core-set of other rows, which has true sizes and, for SMM-EXT, delegates."""
+    assert other.sizes is not None
+    others = np.setdiff1d(np.arange(len(other)), other.centers)
+    smm = replace(
+        smm,
+        centers=join([smm.centers, other.block.take(other.centers)]),
+        radii=np.append(smm.radii, other.radii),
+        sizes=np.append(smm.sizes, other.sizes),
+        anchors=np.append(smm.anchors, np.zeros(len(other.centers), bool)),
+        delegates=_appended(smm.delegates, other.block.take(others)),
+        owners=np.append(smm.owners, other.owners[others] + len(smm.centers)),
+    )
+    return _merge_step(smm) if len(smm.centers) > smm.capacity else smm
+
+
+def _update_step(smm: SMM, block: Block) -> tuple[SMM, int]:
+    """Take in rows until one center too many is admitted. Also returns how many that were."""
+    room = smm.capacity + 1 - len(smm.centers)
+    owners, admitted, radii = assign(
+        block.points, smm.centers.points, smm.radii, smm.threshold, room
+    )
+    sizes = np.bincount(owners, minlength=len(radii))
+    sizes[: len(smm.sizes)] += smm.sizes
+    if len(kept := _rows_to_keep(smm, owners, len(radii))):
+        kept = np.setdiff1d(kept, admitted, assume_unique=True)
+    return replace(
+        smm,
+        centers=join([smm.centers, block.take(admitted)]) if len(admitted) else smm.centers,
+        radii=radii,
+        sizes=sizes,
+        anchors=np.append(smm.anchors, np.zeros(len(admitted), bool)),
+        delegates=_appended(smm.delegates, block.take(kept)) if len(kept) else smm.delegates,
+        owners=np.append(smm.owners, owners[kept]),
+    ), len(owners)
+
+
+def _rows_to_keep(smm: SMM, owners: np.ndarray, clusters: int) -> np.ndarray:
+    if smm.variant == "delegates":
+        room = np.full(clusters, smm.k)
+        room[: len(smm.centers)] -= 1 + np.bincount(smm.owners, minlength=len(smm.centers))
+        return first_of_each(owners, room)
+    # A stream with fewer than k distinct points must still yield k rows.
+    missing = smm.k - smm.seen if smm.variant == "plain" else 0
+    return np.arange(min(missing, len(owners)))
+
+
+def _appended(pieces: tuple[Block, ...], piece: Block) -> tuple[Block, ...]:
+    while pieces and len(pieces[-1]) <= 2 * len(piece):
+        pieces, piece = pieces[:-1], join([pieces[-1], piece])
+    return (*pieces, piece)
+
+
+def _merge_step(smm: SMM) -> SMM:
+    """Keep a maximal independent set as anchors, then the farthest other centers."""
+    among, scale = distances_among(smm.centers.points), smm.scale
+    order, gaps = among.farthest_first(np.flatnonzero(smm.anchors), smm.capacity + 1)
+    if gaps[-1] > 2 * scale:
+        # The next phase. Its scale is the least gap, as d_1 is, which more than doubles the last.
+        order, gaps = among.farthest_first(order[:0], smm.capacity + 1)
+        scale = max(float(gaps[-1]), 2 * scale)
+    anchors = int(np.count_nonzero(gaps > 2 * scale))
+    count = max(anchors, smm.capacity * 3 // 4)
+    threshold = 2 * scale if count == anchors else float(gaps[count])
+    smm = replace(smm, scale=scale, threshold=threshold)
+    return _merged_into(smm, among, order[:count], anchors)
+
+
+def _merged_into(smm: SMM, among: Measured | Tabulated, kept: np.ndarray, anchors: int) -> SMM:
+    """Only the clusters `kept`, which inherit the others. The first `anchors` are anchors."""
+    dropped = np.delete(np.arange(len(smm.centers)), kept)
+    heirs, gaps = among.nearest(dropped, kept)
+    # Anchors last the whole phase, so a cluster that ends in one cannot drift any farther.
+    adrift = np.flatnonzero(gaps + smm.radii[dropped] > 4 * smm.scale)
+    if len(adrift):
+        heirs[adrift], gaps[adrift] = among.nearest(dropped[adrift], kept[:anchors])
+    radii, sizes = smm.radii[kept], smm.sizes[kept]
+    np.maximum.at(radii, heirs, gaps + smm.radii[dropped])
+    np.add.at(sizes, heirs, smm.sizes[dropped])
+
+    # A row joins the first center that is near enough, so the largest clusters go first.
+    order = np.argsort(-sizes, kind="stable")
+    cluster = np.empty(len(smm.centers), np.int64)
+    cluster[kept[order]] = np.arange(len(kept))
+    cluster[dropped] = cluster[kept[heirs]]
+
+    delegates: tuple[Block, ...] = ()
+    owners = smm.owners[:0]
+    if smm.variant == "delegates":
+        # Former centers first: they are spread out, where delegates merely came early.
+        owners = cluster[np.append(dropped, smm.owners)]
+        stay = first_of_each(owners, np.full(len(kept), smm.k - 1))
+        delegates = (join([smm.centers.take(dropped), *smm.delegates]).take(stay),)
+        owners = owners[stay]
+    return replace(
+        smm,
+        centers=smm.centers.take(kept[order]),
+        radii=radii[order],
+        sizes=sizes[order],
+        anchors=order < anchors,
+        delegates=delegates,
+        owners=owners,
+    )

@@ -1,0 +1,287 @@
+"""SMM's update step: each point joins the first center within the threshold, or becomes one.
+
+A screen spares most of the distances. It rules centers out, and settles the points that lie well
+inside a cluster's radius. It leaves all that is within rounding of a bound to the exact kernel, so
+it changes the speed and never the result. Centers are looked up by cell in up to three
+dimensions, and by term for sparse cosine.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from diversity_spark.compute.geometry.inverted_index import (
+    Entries,
+    Postings,
+    entries_of,
+    fill_shares,
+    index,
+)
+from diversity_spark.compute.geometry.nearest import in_few_dimensions
+from diversity_spark.compute.kernels.hashing import fibonacci_hash
+from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
+from diversity_spark.compute.kernels.simd import load_first, splat, total
+from diversity_spark.compute.metrics.distance import distance
+from diversity_spark.compute.metrics.metric import COSINE, frozen
+from diversity_spark.compute.metrics.points import Dense, Points, Sparse, to_common_layout
+
+# A point within this share of a bound is left to the exact kernel.
+_MARGIN = 1e-9
+# With fewer points than these, an index costs more to build than it saves.
+_FEWEST_FOR_TERMS, _FEWEST_FOR_CELLS = 4, 256
+# Cells are counted no farther out, where rounding could put near points two cells apart.
+_LAST_CELL = 1e8
+# Points that take turns: enough to overlap their cache misses, and few enough to stay in the cache.
+_TILE = 512
+# A cell's key is linear in its coordinates. Cells that share a key only cost time.
+_X, _Y = 0x1F3D5B79A7, 0x2545F491
+
+
+def assign(
+    points: Points, centers: Points, radii: np.ndarray, threshold: float, room: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Assign points in order, up to the one that becomes the `room`-th new center.
+
+    Returns the cluster of each of these points, the positions of those that became centers, and
+    the radii of all clusters, the new ones last.
+    """
+    points, centers = (
+        to_common_layout(points, centers) if len(centers) else (points, points.take(slice(0)))
+    )
+    owners, unsettled = _screen(points, centers, radii, threshold)
+    left = np.flatnonzero(unsettled)
+    if not len(left):
+        return owners, left, radii
+    rest, found = points if len(left) == len(points) else points.take(left), owners[left]
+
+    # The points that no center covers are screened against each other, as far as room may last.
+    strays, earliest = np.flatnonzero(found == len(centers))[: 2 * room], np.zeros_like(found)
+    among = rest.take(strays)
+    earliest[strays] = strays[_screen(among, among, np.zeros(len(strays)), threshold)[0]]
+
+    admitted, radii = np.empty(room, np.int64), np.append(radii, np.zeros(room))
+    count = _assign(rest.view, centers.view, threshold, earliest, found, admitted, radii)
+    owners[left], admitted = found, left[admitted[:count]]
+    taken = admitted[-1] + 1 if count == room else len(points)
+    return owners[:taken], admitted, radii[: len(centers) + count]
+
+
+def first_of_each(owners: np.ndarray, room: np.ndarray) -> np.ndarray:
+    """The positions of the first `room[c]` rows of each cluster c. Uses `room` up."""
+    chosen = np.zeros(len(owners), bool)
+    _mark_first(owners, room, chosen)
+    return np.flatnonzero(chosen)
+
+
+@noalloc_kernel
+def _mark_first(owners: np.ndarray, room: np.ndarray, chosen: np.ndarray) -> None:
+    for i in range(len(owners)):
+        if room[owners[i]] > 0:
+            room[owners[i]] -= 1
+            chosen[i] = True
+
+
+@noalloc_kernel
+def _assign(
+    points: Any,
+    centers: Any,
+    threshold: float,
+    earliest: np.ndarray,
+    owners: np.ndarray,
+    admitted: np.ndarray,
+    radii: np.ndarray,
+) -> int:
+    """Returns how many points were admitted.
+
+    `owners` comes in as the first center to try, and no point before `earliest[i]` is near point i.
+    """
+    known, count = len(radii) - len(admitted), 0
+    for i in range(len(owners)):
+        owner = owners[i]
+        while owner < known + count:
+            if owner < known:
+                gap = distance(points, i, centers, owner)
+            elif admitted[owner - known] < earliest[i]:
+                gap = np.inf
+            else:
+                gap = distance(points, i, points, admitted[owner - known])
+            if gap <= threshold:
+                radii[owner] = max(radii[owner], gap)
+                break
+            owner += 1
+        owners[i] = owner
+        if owner == known + count:
+            admitted[count] = i
+            count += 1
+            if count == len(admitted):
+                break
+    return count
+
+
+def _screen(
+    points: Points, centers: Points, radii: np.ndarray, threshold: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each point: the first center that may be within `threshold`, or else one past the last;
+    and False if the point is surely within both `threshold` and that center's radius.
+    """
+    firsts, unsettled = np.zeros(len(points), np.int64), np.ones(len(points), bool)
+    if len(points) < _FEWEST_FOR_TERMS or not len(centers):
+        return firsts, unsettled
+    near, far = np.minimum(radii, threshold), threshold
+    if in_few_dimensions(points) and in_few_dimensions(centers):
+        if len(points) >= _FEWEST_FOR_CELLS:
+            near, far = points.metric.chord_range(near)[0], points.metric.chord_range(far)[1]
+            _by_cell(points, centers, near, far, firsts, unsettled)
+    elif (
+        isinstance(points, Sparse) and isinstance(centers, Sparse) and points.metric.form == COSINE
+    ):
+        _by_term(points, centers, near, far, firsts, unsettled)
+    return firsts, unsettled
+
+
+def _by_cell(
+    points: Dense, centers: Dense, near: np.ndarray, far: float, *found: np.ndarray
+) -> None:
+    """Lists each center in the cells that come within `far` of it. A cell is half as wide."""
+    width = points.values.shape[1]
+    places = np.zeros((len(centers), 3))
+    places[:, :width] = centers.values
+    side = max(far / 2 * (1 + 1e-6), float(np.ptp(places, axis=0).max()) * 2 / _LAST_CELL, 1e-150)
+    scaled = (places - places[0]) * (1 / side)
+    keys, squares = np.zeros((len(centers), 1), np.int64), np.zeros((len(centers), 1))
+    for axis, step in enumerate((_X, _Y, 1)[:width]):
+        along = scaled[:, axis, None]
+        cells = np.floor(along) + np.arange(-2, 3)
+        gaps = np.maximum(np.abs(cells + 0.5 - along) - 0.5, 0)
+        keys = (step * cells.astype(np.int64)[:, :, None] + keys[:, None]).reshape(len(keys), -1)
+        squares = (gaps[:, :, None] ** 2 + squares[:, None]).reshape(len(keys), -1)
+    reached = np.flatnonzero(squares <= 4)
+    starts, entries = np.zeros(4 * len(reached) + 2, np.uint32), np.empty(len(reached), np.uint32)
+    _sort_into_buckets(keys.ravel()[reached], starts, entries)
+    listed = (reached // keys.shape[1]).astype(np.uint32)[entries]
+    near, far = near**2 * (1 - _MARGIN), far**2 * (1 + _MARGIN)
+    # One entry more, so that a point in an empty bucket has something to read.
+    listed, scratch = np.append(listed, listed[:1]), np.empty((_TILE, 3), np.uint64)
+    (values,) = frozen(points.values)
+    _try_cells(values, places, 1 / side, starts, listed, near, far, scratch, *found)
+
+
+def _by_term(
+    points: Sparse, centers: Sparse, near: np.ndarray, far: float, *found: np.ndarray
+) -> None:
+    near, far = np.cos(np.minimum(near, np.pi)) + _MARGIN, math.cos(min(far, np.pi)) - _MARGIN
+    scales, dots = centers.view.scales, np.empty(len(centers))
+    rows, tried = entries_of(points), 0
+    # The first center has the largest cluster, and often settles most points on its own.
+    for some in [centers] if points is centers else [centers.take(slice(1)), centers]:
+        _try_terms(rows, index(some), tried, scales, near, far, dots[: len(some)], *found)
+        tried = len(some)
+
+
+@inline_kernel
+def _bucket(key: int, buckets: int) -> np.uint64:
+    return ((fibonacci_hash(key) >> np.uint64(32)) * np.uint64(buckets)) >> np.uint64(32)
+
+
+@noalloc_kernel
+def _sort_into_buckets(keys: np.ndarray, starts: np.ndarray, entries: np.ndarray) -> None:
+    """`entries` gets the keys' positions by bucket, rising within each; `starts` is zero so far.
+
+    Cells need no terms or values. The inverted index, which stores both, slows SMM by a quarter.
+    """
+    buckets = len(starts) - 1
+    for key in keys:
+        starts[_bucket(key, buckets)] += 1
+    for bucket in range(buckets):
+        starts[bucket + 1] += starts[bucket]
+    for position in range(len(keys) - 1, -1, -1):
+        home = _bucket(keys[position], buckets)
+        starts[home] -= 1
+        entries[starts[home]] = position
+
+
+@inline_kernel
+def _cell(offset: float, per_side: float) -> int:
+    return math.floor(min(max(offset * per_side, -_LAST_CELL), _LAST_CELL))
+
+
+@inline_kernel
+def _place(values: np.ndarray, i: np.uint64) -> tuple[np.float64, np.float64, np.float64]:
+    y = np.float64(values[i, 1]) if values.shape[1] > 1 else np.float64(0)
+    z = np.float64(values[i, 2]) if values.shape[1] > 2 else np.float64(0)
+    return np.float64(values[i, 0]), y, z
+
+
+@noalloc_kernel
+def _try_cells(
+    values: np.ndarray,
+    places: np.ndarray,
+    per_side: float,
+    starts: np.ndarray,
+    listed: np.ndarray,
+    near: np.ndarray,
+    far: float,
+    waiting: np.ndarray,
+    firsts: np.ndarray,
+    unsettled: np.ndarray,
+) -> None:
+    """`near` and `far` are squared distances.
+
+    The points of a tile take turns at trying their next center, so that no branch depends on the
+    outcome. A row of `waiting` is a point, its next entry of `listed`, and where its entries stop.
+    """
+    one = np.uint64(1)
+    for tile in range(0, len(firsts), _TILE):
+        count = min(_TILE, len(firsts) - tile)
+        for w in range(count):
+            i = np.uint64(tile + w)
+            x, y, z = _place(values, i)
+            key = _cell(x - places[0, 0], per_side) * _X + _cell(y - places[0, 1], per_side) * _Y
+            bucket = _bucket(key + _cell(z - places[0, 2], per_side), len(starts) - 1)
+            waiting[w, 0], waiting[w, 1], waiting[w, 2] = i, starts[bucket], starts[bucket + one]
+        while count:
+            left = np.uint64(0)
+            for w in range(count):
+                i, entry, stop = waiting[w, 0], waiting[w, 1], waiting[w, 2]
+                (x, y, z), c = _place(values, i), listed[entry]
+                square = (x - places[c, 0]) ** 2 + (y - places[c, 1]) ** 2 + (z - places[c, 2]) ** 2
+                missed = square > far
+                firsts[i], unsettled[i] = max(c, missed * len(near)), square >= near[c]
+                waiting[left, 0], waiting[left, 1], waiting[left, 2] = i, entry + one, stop
+                left += np.uint64(missed & (entry + one < stop))
+            count = int(np.int64(left))
+
+
+@inline_kernel
+def _length(rows: Entries, i: int) -> float:
+    """In SIMD lanes: with few centers, a serial sum would be a large share of the screen."""
+    squares, stop = splat(0.0, 8), rows.offsets[i + 1]
+    for at in range(rows.offsets[i], stop, 8):
+        values = load_first(rows.values, at, 8, stop - at)
+        squares += values * values
+    return math.sqrt(total(squares))
+
+
+@noalloc_kernel
+def _try_terms(
+    rows: Entries,
+    postings: Postings,
+    tried: int,
+    scales: np.ndarray,
+    near: np.ndarray,
+    far: float,
+    dots: np.ndarray,
+    firsts: np.ndarray,
+    unsettled: np.ndarray,
+) -> None:
+    """For the points that the first `tried` centers missed. `near` and `far` are cosines."""
+    for i in range(len(firsts)):
+        if firsts[i] < tried:
+            continue
+        fill_shares(COSINE, rows, i, postings, tried, dots)
+        length, first = _length(rows, i), tried
+        while first < len(dots) and dots[first] * scales[first] < far * length:
+            first += 1
+        firsts[i] = first
+        unsettled[i] = first == len(dots) or dots[first] * scales[first] <= near[first] * length

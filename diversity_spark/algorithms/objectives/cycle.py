@@ -1,0 +1,119 @@
+"""Remote-cycle: the length of the shortest round trip through the picks."""
+
+import numpy as np
+
+from diversity_spark.algorithms.bounds.cover import ROUNDING, Cover
+from diversity_spark.algorithms.bounds.k_center import k_center
+from diversity_spark.algorithms.bounds.volume import Room
+from diversity_spark.algorithms.objectives import tsp
+from diversity_spark.algorithms.objectives.objective import Family, Value
+from diversity_spark.algorithms.objectives.spacing import STRETCH_OF_A_SUM, SpacingObjective
+from diversity_spark.algorithms.search.exchange import Exchange, SwapEvaluator, max_min_shortlist
+from diversity_spark.algorithms.search.greedy import greedy_max_min
+from diversity_spark.algorithms.search.max_min import max_min_search
+from diversity_spark.compute.geometry.farthest_first import farthest_first
+from diversity_spark.compute.geometry.pairwise import (
+    MATRIX_POINTS,
+    distance_cost,
+    distance_lookup,
+    distance_matrix,
+    in_fixed_order,
+)
+from diversity_spark.compute.metrics.points import Points
+
+EXACT_POINTS = 16  # Each point more doubles the time and the memory of the exact tour.
+_KICKS_A_PICK, _TOUR_WORK = 30, 2e7  # Limits on the kicks for a value: a shorter tour against time.
+_FIRST_KICKS_A_PICK = 20  # For a search's first tour. More leave less of the budget for swaps.
+_KICK_WORK, _PAIR_WORK = 4000, 20  # The estimated work of a kick, and of ranking a pair.
+_FLOOR_ROUNDS, _FLOOR_WORK = 100, 2e8  # Limits on the floor's trees: a higher floor against time.
+_TOUR_TO_TREE = 0.8  # A tour over the walk's tree, roughly. Less favours more centers in a bound.
+
+
+def _measure(points: Points) -> Value:
+    k = len(points)
+    if k <= EXACT_POINTS:
+        return Value(tsp.shortest_length(distance_matrix(points)), True)
+    work = k if k <= MATRIX_POINTS else k * distance_cost(points)
+    kicks = min(_KICKS_A_PICK * k, int(_TOUR_WORK / work))
+    return Value(tsp.short_length(in_fixed_order(points), kicks), False)
+
+
+class _Evaluator(SwapEvaluator):
+    """`tour` orders the slots of the picks that the search is at, and starts each new tour."""
+
+    def __init__(self, distances: np.ndarray, k: int, rng: np.random.Generator) -> None:
+        super().__init__(distances, k, rng)
+        self.tour = self.latest = np.arange(k)
+        self.kicks = _FIRST_KICKS_A_PICK * k
+
+    def evaluate(self, picks: np.ndarray) -> tuple[float, float]:
+        among, self.latest = self.among(picks), self.tour.copy()
+        near = np.argsort(among - np.eye(self.k), axis=1)[:, 1 : tsp.NEIGHBOURS + 1]
+        length = tsp.shorten(among, near.copy(), self.latest, self.kicks, self.rng)
+        # Only the first tour starts from nothing.
+        self.kicks = self.k
+        return length, _KICK_WORK * self.kicks + _PAIR_WORK * self.k**2
+
+    def swap_bounds(self, picks: np.ndarray, slot: int) -> np.ndarray:
+        stops = picks[self.tour[self.tour != slot]]
+        stops = np.append(stops, stops[0])
+        rows, links = self.distances[stops], self.distances[stops[:-1], stops[1:]]
+        return np.asarray(links.sum() + (rows[:-1] + rows[1:] - links[:, None]).min(axis=0))
+
+    def accept(self) -> None:
+        self.tour = self.latest
+
+
+def _floor(points: Points) -> float:
+    k = len(points)
+    work = k * k if k <= MATRIX_POINTS else k * k * distance_cost(points)
+    rounds = max(1, min(_FLOOR_ROUNDS, int(_FLOOR_WORK / work)))
+    floor = tsp.held_karp_floor(distance_lookup(points), k, tsp.short_length(points, 0), rounds)
+    return floor * (1 - ROUNDING)
+
+
+def detour_bound(cover: Cover, k: int) -> float:
+    """A tour of some centers, with a detour from the nearest of them to each of k rows and back."""
+    centers, radius = _fewest_detours(cover.centers, k)
+    tour = tsp.short_length(centers, 0) if len(centers) > 1 else 0.0
+    return (tour + 2 * k * (radius + cover.radii.max())) * (1 + ROUNDING)
+
+
+def _spacing_bound(apart: np.ndarray, room: Room | None) -> float:
+    """The tour that always goes on to the nearest row left (Rosenkrantz, Stearns and Lewis).
+
+    A step is no longer than the way from its start to any later row. So the starts of the j longest
+    steps and the last row are j + 1 rows at least the shortest of those steps apart. The way home
+    is between two rows.
+    """
+    return float(apart.sum() + apart[0])
+
+
+def detour_centers(points: Points, k: int) -> Points:
+    return k_center(points, len(_fewest_detours(points, k)[0]))
+
+
+def _fewest_detours(points: Points, k: int) -> tuple[Points, float]:
+    """The start of a farthest-first walk that should bound best, and its radius."""
+    walk = farthest_first(points, max(k, min(2 * k, MATRIX_POINTS)))
+    radii = np.append(walk.distances[1:], walk.radius)
+    # A tour is a little shorter than this tree, which the walk gives for nothing.
+    lengths = np.cumsum(np.append(0.0, walk.distances[1:])) * _TOUR_TO_TREE
+    last = int(np.argmin(lengths + 2 * k * radii))
+    return points.take(walk.indices[: last + 1]), float(radii[last])
+
+
+CYCLE = SpacingObjective(
+    "remote-cycle",
+    family=Family.SPACING,
+    needs_delegates=False,
+    measure=_measure,
+    solver=greedy_max_min,
+    search=Exchange(max_min_search, _measure, _Evaluator, max_min_shortlist, most_picks=256),
+    pairs=lambda k: k,
+    cover_bound=detour_bound,
+    cover_centers=detour_centers,
+    spacing_bound=_spacing_bound,
+    stretch=STRETCH_OF_A_SUM,
+    floor=_floor,
+)

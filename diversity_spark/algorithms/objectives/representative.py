@@ -1,0 +1,24 @@
+"""Representative (k-medoids): the mean distance from a row to its nearest pick, made least.
+
+It is no measure of diversity: its value depends on every row, and not on the picks alone. So it is
+not in the table that `evaluate` and `stream` read, and the package `representative` solves it.
+"""
+
+from typing import Any, NoReturn
+
+from diversity_spark.algorithms.objectives.objective import Family, Objective
+
+
+def _needs_all_rows(*_: Any) -> NoReturn:
+    raise TypeError("representative has no value, solver or bound on the picks alone")
+
+
+REPRESENTATIVE = Objective(
+    "representative",
+    family=Family.COVERAGE,
+    needs_delegates=False,
+    measure=_needs_all_rows,
+    solver=_needs_all_rows,
+    search=_needs_all_rows,
+    pairs=_needs_all_rows,
+)

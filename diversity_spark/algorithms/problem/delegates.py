@@ -1,0 +1,94 @@
+"""The delegates that a core-set keeps so that quotas can be met and good scores survive.
+
+Each cluster keeps an independent set of the quotas' matroid, as in Ceccarello, Pietracaprina and
+Pucci (arXiv 2002.03175). With k delegates a cluster, any k rows within the quotas can be moved onto
+the core-set, each inside its cluster. The plan may allow fewer; the leaders still keep the quotas
+feasible, and the bounds rest on the radii alone.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from diversity_spark.algorithms.problem.quotas import Quota, firsts, groups_of
+from diversity_spark.compute.block import GAP, GROUP, SCORE, Block, by_label
+from diversity_spark.compute.kernels.jit import noalloc_kernel
+from diversity_spark.compute.metrics.distance import distance
+from diversity_spark.compute.metrics.points import Points
+
+# Rows spread within the groups, for each pick; and rows sampled for each of those. More of either
+# helps rare groups, and costs time in every block.
+_SPREAD_ROWS_A_PICK, _SAMPLED_A_SPREAD_ROW = 4, 32
+
+
+@dataclass(frozen=True)
+class MatroidDelegates:
+    """A cluster keeps delegates for each of `shares`, with at most that many of one group.
+
+    `tags` names those that the rows have.
+    """
+
+    quota: Quota
+    shares: tuple[int, ...]
+    tags: tuple[str, ...]
+
+    @property
+    def by_cluster(self) -> bool:
+        return bool(self.shares)
+
+    def most_rows(self, centers: int, per_cluster: int) -> int:
+        rows = centers * (1 + per_cluster * len(self.shares))
+        if GROUP in self.tags:
+            rows += _SPREAD_ROWS_A_PICK * self.quota.k
+        if self.tags:
+            rankings = 2 if SCORE in self.tags and GAP in self.tags else 1
+            rows += rankings * self.quota.leader_rows + (SCORE in self.tags)
+        return rows
+
+    def choose(self, block: Block, owners: np.ndarray, per_cluster: int) -> np.ndarray:
+        groups, scores = groups_of(block), block.tags.get(SCORE)
+        order = np.arange(len(block)) if scores is None else np.argsort(-scores, kind="stable")
+        kept = [firsts(order, groups, share, per_cluster, owners) for share in self.shares]
+        merits = [block.tags[name] for name in (SCORE, GAP) if name in block.tags]
+        if scores is not None:
+            kept.append(order[-1:])  # The lowest score, for the scores' range.
+        if GROUP in block.tags:
+            # Rows are often sorted by place, so a group's first rows say little about it.
+            lots = np.random.default_rng(0).random(len(block))
+            kept.append(_spread_by_group(block.points, groups, lots, self.quota.k))
+            merits = merits or [lots]
+        kept += [self.quota.leaders(figures, groups) for figures in merits]
+        return np.concatenate([np.empty(0, np.int64), *kept])
+
+
+def _spread_by_group(points: Points, groups: np.ndarray, lots: np.ndarray, k: int) -> np.ndarray:
+    """GMM on a sample of each group, for a group that is rare or lies within a few clusters.
+
+    Among very many groups no single one matters, and there are none of these rows.
+    """
+    sizes = np.bincount(groups)
+    each = _SPREAD_ROWS_A_PICK * k // len(sizes)
+    if not each:
+        return np.empty(0, np.int64)
+    wanted = min(_SAMPLED_A_SPREAD_ROW * each, max(2 * each, 4096))
+    rows = by_label(np.flatnonzero(lots * sizes[groups] < wanted), groups)
+    starts = np.searchsorted(groups[rows], np.arange(len(sizes) + 1))
+    gaps = np.full(len(rows), np.inf)
+    _traverse_each(points.take(rows).view, starts, min(each, k), gaps)
+    return rows[gaps < 0]
+
+
+@noalloc_kernel
+def _traverse_each(view: Any, starts: np.ndarray, count: int, gaps: np.ndarray) -> None:
+    """Farthest-first within each stretch of points. A pick's gap becomes negative."""
+    for stretch in range(len(starts) - 1):
+        first, stop = starts[stretch], starts[stretch + 1]
+        pick = first
+        for _ in range(min(count, stop - first)):
+            gaps[pick], winner = -1.0, first
+            for i in range(first, stop):
+                gaps[i] = min(gaps[i], distance(view, i, view, pick))
+                if gaps[i] > gaps[winner]:
+                    winner = i
+            pick = winner

@@ -1,0 +1,107 @@
+"""The first answer under conditions: farthest-first, or largest sum first, within the quotas."""
+
+import numpy as np
+
+from diversity_spark.algorithms.coresets.gmm import gaps_to_given
+from diversity_spark.algorithms.objectives import Family
+from diversity_spark.algorithms.problem.problem import Problem
+from diversity_spark.algorithms.problem.quotas import groups_of
+from diversity_spark.compute.block import GAP, GROUP, SCORE, Block
+from diversity_spark.compute.geometry.farthest_first import farthest_first
+from diversity_spark.compute.geometry.nearest import nearest
+from diversity_spark.compute.geometry.pairwise import distance_bands, distance_sums
+from diversity_spark.compute.metrics.points import Points
+
+# Rows picked from between two passes over the pool. More makes passes rarer and picks dearer.
+_SHORTLIST = 1024
+# Under a sum, a shortlist serves until the picks have grown by this share. More is less greedy.
+_GROWTH = 1 / 16
+
+
+def greedy(problem: Problem, pool: Block) -> np.ndarray:
+    """The positions of k rows within the quotas, the fixed ones first."""
+    fixed, k = problem.fixed, problem.k
+    if SCORE in pool.tags and problem.scale == 0:
+        return problem.quota.best(pool.tags[SCORE], groups_of(pool), fixed)
+    if problem.objective.family is Family.SPACING and not {GROUP, SCORE} & pool.tags.keys():
+        rest = pool.take(slice(fixed, None))
+        initial = gaps_to_given(rest, pool.points.take(slice(fixed)))
+        if k == fixed:
+            return np.arange(fixed)
+        free = farthest_first(rest.points, k - fixed, initial=initial).indices
+        return np.concatenate([np.arange(fixed), free + fixed])
+    return _Greedy(problem, pool).run()
+
+
+class _Greedy:
+    """A row's merit is its least worth with a pick, or its summed worth with them all.
+
+    Each round picks from a shortlist, and only then brings the whole pool up to date. A least worth
+    never rises, so while a pick beats every row outside the shortlist, it is the best of all.
+    """
+
+    def __init__(self, problem: Problem, pool: Block) -> None:
+        self.problem, self.points, self.groups = problem, pool.points, groups_of(pool)
+        self.bonus = problem.scoring.bonuses(pool)
+        self.has_caps = GAP in pool.tags
+        self.merits = problem.caps(pool) if problem.is_edge else np.zeros(len(pool))
+        self.counts = np.zeros(int(self.groups.max()) + 1, np.int64)
+        self.due = problem.quota.at_least * len(self.counts)
+        self.taken, self.picks = np.zeros(len(pool), np.bool_), list[int]()
+
+    def run(self) -> np.ndarray:
+        everyone, known = np.arange(len(self.points)), 0
+        for row in range(self.problem.fixed):
+            self._take(row)
+        if not self.picks and not self.has_caps:
+            self._take(int(np.argmax(self.bonus)))
+        while len(self.picks) < self.problem.k:
+            if new := self.picks[known:]:
+                self.merits = self._with(self.merits, self.points, self.bonus, np.array(new))
+            known = len(self.picks)
+            self._round(everyone[self._allowed(everyone)])
+        return np.array(self.picks)
+
+    def _round(self, rows: np.ndarray) -> None:
+        floor = -np.inf
+        # Sums only rise, so nothing proves a shortlist good: it serves for a share of the picks.
+        most = self.problem.k if self.problem.is_edge else 1 + int(len(self.picks) * (1 + _GROWTH))
+        if len(rows) > _SHORTLIST:
+            cut = np.partition(self.merits[rows], -_SHORTLIST)[-_SHORTLIST]
+            floor = cut if self.problem.is_edge else floor
+            above = rows[self.merits[rows] > cut]
+            rows = np.union1d(above, rows[self.merits[rows] == cut][: _SHORTLIST - len(above)])
+        points, bonus, merits = self.points.take(rows), self.bonus[rows], self.merits[rows]
+        while len(self.picks) < min(most, self.problem.k):
+            allowed = self._allowed(rows)
+            best = int(np.argmax(np.where(allowed, merits, -np.inf)))
+            if not allowed[best] or merits[best] < floor:
+                return
+            self._take(int(rows[best]))
+            merits = self._with(merits, points, bonus, rows[best : best + 1])
+
+    def _allowed(self, rows: np.ndarray) -> np.ndarray:
+        quota = self.problem.quota
+        # Once the picks left are all owed to groups below their minimum, only those may take them.
+        limit = quota.at_most if self.due < quota.k - len(self.picks) else quota.at_least
+        return np.asarray(~self.taken[rows] & (self.counts[self.groups[rows]] < limit))
+
+    def _take(self, row: int) -> None:
+        group = self.groups[row]
+        self.due -= int(self.counts[group] < self.problem.quota.at_least)
+        self.counts[group] += 1
+        self.taken[row] = True
+        self.picks.append(row)
+
+    def _with(
+        self, merits: np.ndarray, points: Points, bonus: np.ndarray, new: np.ndarray
+    ) -> np.ndarray:
+        """The merits of some rows, once the pool's rows `new` are picks."""
+        picks, scale = self.points.take(new), self.problem.scale
+        if not self.problem.is_edge:
+            return merits + scale * distance_sums(points, picks) + len(new) * bonus
+        if not self.problem.scoring.weight:
+            return np.minimum(merits, nearest(points, picks)[1])
+        bands = distance_bands(points, picks)
+        least = np.concatenate([(scale * d + self.bonus[new]).min(axis=1) for _, d in bands])
+        return np.minimum(merits, least + bonus)

@@ -1,0 +1,156 @@
+"""Quotas, and the rows to keep so that they can be met.
+
+The sets of at most k rows that can be completed within the quotas form a matroid. So the best set
+by any figure per row is found greedily, and the best sets of the parts of an input hold the best
+set of the whole.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from diversity_spark.common.errors import InputError
+from diversity_spark.compute.block import GROUP, Block, by_label
+from diversity_spark.compute.kernels.jit import noalloc_kernel
+
+_GROUPS_NAMED = 5
+_SORTED_AT_ONCE = 2**17
+
+
+def groups_of(block: Block) -> np.ndarray:
+    """Each row's group, numbered from 0 within this block. Without groups, all rows are in one."""
+    if GROUP not in block.tags:
+        return np.zeros(len(block), np.int64)
+    return np.asarray(pa.array(block.tags[GROUP]).dictionary_encode().indices, np.int64)
+
+
+@dataclass(frozen=True)
+class Quota:
+    """`k` picks, of which every group has from `at_least` to `at_most`."""
+
+    k: int
+    at_least: int
+    at_most: int
+
+    def best(self, merits: np.ndarray, groups: np.ndarray, fixed: int = 0) -> np.ndarray:
+        """The k positions with the highest merits that hold the first `fixed`, which come first."""
+        order = self._ranked(np.append(np.full(fixed, np.inf), merits[fixed:]), groups)
+        due = np.union1d(np.arange(fixed), firsts(order, groups, self.at_least, self.k))
+        allowed = firsts(order, groups, self.at_most, self.k)
+        return np.concatenate([due, allowed[~np.isin(allowed, due)][: self.k - len(due)]])
+
+    def leaders(self, merits: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """At most `leader_rows` positions that hold the `best`, whatever rows they are joined with.
+
+        Each group keeps one row above its minimum, so a group with none is known to be whole.
+        """
+        order = self._ranked(merits, groups)
+        allowed = firsts(order, groups, self.at_most, self.k)
+        if not self.at_least:
+            return allowed
+        return np.union1d(allowed, firsts(order, groups, self.at_least + 1, 3 * self.k))
+
+    @property
+    def leader_rows(self) -> int:
+        return self.k * (4 if self.at_least else 1)
+
+    def _ranked(self, merits: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """Positions by falling merit, without most of those that are too low in their group."""
+        rows = np.arange(len(merits))
+        depth, count = max(self.at_most, self.at_least + 1), int(groups.max(initial=0)) + 1
+        if 8 * depth * count < len(rows):
+            # Dealt into `depth` lots, a group has that many rows at or above its worst lot's best.
+            records = np.full(count * depth, -np.inf)
+            np.maximum.at(records, groups * depth + rows % depth, merits)
+            rows = np.flatnonzero(merits >= records.reshape(count, depth).min(axis=1)[groups])
+        return rows[np.argsort(-merits[rows], kind="stable")]
+
+    def check(self, pool: Block, fixed: int, name: Callable[[Block], list[str]]) -> None:
+        """Refuse quotas that cannot be met. `pool` has `fixed` included rows, then the leaders."""
+        groups, k = groups_of(pool), self.k
+        sizes = np.bincount(groups)
+        held = np.bincount(groups[:fixed], minlength=len(sizes))
+
+        def named(marked: np.ndarray) -> str:
+            rows = np.unique(groups, return_index=True)[1][marked]
+            more = " and others" * (len(rows) > _GROUPS_NAMED)
+            return ", ".join(name(pool.take(rows[:_GROUPS_NAMED]))) + more
+
+        if (over := held > self.at_most).any():
+            raise InputError(
+                f"--include has {held[over][0]:,} rows of the group {named(_first(over))}, but "
+                f"--max-per-group is {self.at_most:,}."
+            )
+        # Where the leaders had no room for every group, there are too many groups in any case.
+        if (small := sizes < self.at_least).any() and len(sizes) * (self.at_least + 1) <= 3 * k:
+            raise InputError(
+                f"The group {named(_first(small))} has only {sizes[small][0]:,} usable "
+                f"row{'s' * int(sizes[small][0] > 1)}, but --min-per-group is {self.at_least:,}."
+            )
+        if (due := np.maximum(held, self.at_least).sum()) > k:
+            raise InputError(
+                f"--min-per-group {self.at_least:,} needs {due:,} picks or more"
+                f"{' with the included rows' * bool(fixed)}, for the groups "
+                f"{named(held < self.at_least)}, but k is {k:,}. Raise -k."
+            )
+        if (room := np.minimum(sizes, self.at_most).sum()) < k:
+            raise InputError(
+                f"--max-per-group {self.at_most:,} allows only {room:,} picks, from the groups "
+                f"{named(sizes > 0)}, but k is {k:,}. Lower -k, or raise --max-per-group."
+            )
+
+
+def _first(marked: np.ndarray) -> np.ndarray:
+    return np.asarray(np.arange(len(marked)) == np.argmax(marked))
+
+
+def firsts(
+    order: np.ndarray,
+    groups: np.ndarray,
+    per_group: int,
+    total: int,
+    clusters: np.ndarray | None = None,
+) -> np.ndarray:
+    """The first `total` positions of `order` that leave no group with more than `per_group`.
+
+    With `clusters`, the same within each cluster: a maximal independent set of each.
+    """
+    if clusters is None:
+        clusters = np.zeros(len(groups), np.int64)
+    elif len(order) > _SORTED_AT_ONCE:
+        # Most clusters fill up early, and their later rows need no sorting.
+        head, rest = np.split(order, [len(order) // 8])
+        early = firsts(head, groups, per_group, total, clusters)
+        unfilled = np.bincount(clusters[early], minlength=int(clusters.max()) + 1) < total
+        order = by_label(np.append(early, rest[unfilled[clusters][rest]]), clusters)
+    else:
+        order = by_label(order, clusters)
+    count = int(groups.max(initial=0)) + 1
+    taken, scratch = np.zeros(len(order), np.bool_), (np.full(count, -1), np.zeros(count, np.int64))
+    _take_firsts(clusters[order], groups[order], per_group, total, *scratch, taken)
+    return order[taken]
+
+
+@noalloc_kernel
+def _take_firsts(
+    clusters: np.ndarray,
+    groups: np.ndarray,
+    per_group: int,
+    total: int,
+    counted_in: np.ndarray,
+    counts: np.ndarray,
+    taken: np.ndarray,
+) -> None:
+    room = total
+    for at in range(len(taken)):
+        cluster, group = clusters[at], groups[at]
+        if at and cluster != clusters[at - 1]:
+            room = total
+        if counted_in[group] != cluster:
+            counted_in[group], counts[group] = cluster, 0
+        if room and counts[group] < per_group:
+            taken[at] = True
+            room -= 1
+            counts[group] += 1

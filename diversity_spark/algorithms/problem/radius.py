@@ -1,0 +1,24 @@
+"""The minimum distance, which users may also give as a similarity."""
+
+from diversity_spark.common.errors import InputError
+from diversity_spark.common.options import Conditions
+from diversity_spark.compute.metrics import METRICS
+
+
+def radius_of(conditions: Conditions, metric: str) -> float | None:
+    """The distance of --min-distance or --max-similarity; None if neither is given."""
+    if conditions.max_similarity is None:
+        return conditions.min_distance
+    if (radius := METRICS[metric].distance_at(conditions.max_similarity)) is None:
+        raise InputError(
+            f"--max-similarity is for cosine and the Jaccard metrics, not {metric}. Give "
+            "--metric, or --min-distance in its place."
+        )
+    return radius
+
+
+def radius_as_given(conditions: Conditions, radius: float) -> str:
+    """The option behind `radius`, for a message."""
+    if conditions.max_similarity is None:
+        return f"--min-distance {radius:g}"
+    return f"the distance {radius:g} of --max-similarity {conditions.max_similarity:g}"

@@ -1,0 +1,91 @@
+"""Building a set of medoids one at a time: first picks by sampling, and an order by greedy."""
+
+import heapq
+import math
+
+import numpy as np
+
+from diversity_spark.algorithms.search.neighbour_lists import (
+    REACH,
+    NeighbourLists,
+    Served,
+    by_candidate,
+    discount_self,
+    list_neighbours,
+)
+from diversity_spark.compute.block import GAP, Block
+from diversity_spark.compute.geometry.nearest import nearest
+from diversity_spark.compute.kernels.jit import kernel
+from diversity_spark.compute.metrics.points import Points
+
+# Seeds are drawn in batches that add this share. Larger ones take fewer calls, and waste seeds.
+_SEED_GROWTH = 1 / 8
+# The order grows this many times in a stage, from a first stage of this many picks.
+_STAGE_GROWTH, _FIRST_STAGE = 4, 8
+# The clients and the candidates of a stage, for each pick that it ends with; and the fewest.
+_CLIENTS_A_PICK, _CANDIDATES_A_PICK, _FEWEST_CLIENTS = 32, 64, 2048
+
+
+def seed_order(rows: Block, fixed: int, k: int, rng: np.random.Generator) -> np.ndarray:
+    """All positions: the first `fixed`, then seeds up to k, then the rest by how likely they were.
+
+    A seed is drawn by its distance to the earlier ones, as in k-means++.
+    """
+    gaps = _gaps(rows, rows.points.take(slice(fixed)))
+    taken, waiting = [np.arange(fixed)], np.arange(fixed, len(rows))
+    while (count := len(rows) - len(waiting)) < k:
+        sizes = np.where(np.isinf(gaps[waiting]), 1.0, gaps[waiting])
+        waiting = waiting[np.argsort(-sizes / (1 - rng.random(len(waiting))), kind="stable")]
+        seeds, waiting = np.split(waiting, [min(k - count, 1 + int(count * _SEED_GROWTH))])
+        gaps = np.minimum(gaps, nearest(rows.points, rows.points.take(seeds))[1])
+        taken.append(seeds)
+    return np.concatenate([*taken, waiting])
+
+
+def greedy_order(
+    picks: Points, fixed: int, clients: Block, weights: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The positions of all picks: the first `fixed`, then each time the one that saves the most.
+
+    Early picks serve many clients and late ones few, so each stage has lists of its own reach.
+    """
+    order, waiting = np.arange(fixed), rng.permutation(np.arange(fixed, len(picks)))
+    shuffled = rng.permutation(len(clients))
+    while len(waiting):
+        goal = min(len(picks), max(_FIRST_STAGE, _STAGE_GROWTH * len(order)))
+        few = shuffled[: max(_FEWEST_CLIENTS, _CLIENTS_A_PICK * goal)]
+        rows, offered = clients.take(few), waiting[: _CANDIDATES_A_PICK * goal]
+        length = math.ceil(REACH * len(offered) / max(len(order), REACH))
+        rows = Block(rows.points, rows.ids, tags={GAP: _gaps(rows, picks.take(order))})
+        lists = list_neighbours(rows, weights[few], picks.take(offered), order[:0], length)
+        discount_self(lists, weights[few] * len(clients) / len(few))
+        # With nothing picked or owned, a client starts as far off as its farthest candidate.
+        lists = lists._replace(caps=np.where(np.isinf(lists.caps), 1.0, lists.caps))
+        chosen = _lazy_greedy(lists, by_candidate(lists, len(offered)), goal - len(order))
+        order, waiting = np.append(order, offered[chosen]), np.delete(waiting, chosen)
+    return order
+
+
+def _gaps(rows: Block, picks: Points) -> np.ndarray:
+    """Each row's distance to the nearest pick or --away-from row."""
+    return np.minimum(nearest(rows.points, picks)[1], rows.tags.get(GAP, np.inf))
+
+
+@kernel
+def _lazy_greedy(lists: NeighbourLists, served: Served, count: int) -> np.ndarray:
+    """Savings only shrink, so a candidate whose fresh one still leads is the best (Minoux)."""
+    gaps, chosen = lists.caps.copy(), np.empty(count, np.int64)
+    heap = [(-np.inf, c) for c in range(len(served.starts) - 1)]
+    for rank in range(count):
+        while True:
+            c, saving = heapq.heappop(heap)[1], 0.0
+            for at in range(served.starts[c], served.starts[c + 1]):
+                j = served.clients[at]
+                saving += lists.weights[j] * max(gaps[j] - served.distances[at], 0.0)
+            if not heap or (-saving, c) <= heap[0]:
+                break
+            heapq.heappush(heap, (-saving, c))
+        chosen[rank] = c
+        for at in range(served.starts[c], served.starts[c + 1]):
+            gaps[served.clients[at]] = min(gaps[served.clients[at]], served.distances[at])
+    return chosen

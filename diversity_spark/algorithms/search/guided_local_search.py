@@ -1,0 +1,186 @@
+"""Guided local search for k points of a threshold graph that are all more than a length apart.
+
+Picks that are too close overlap, the more so the closer they are. A pick that overlaps moves to the
+point of least overlap. Its pairs that still overlap there get a growing penalty, which drives the
+search out of local optima. The method is used in the same way to pack shapes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from diversity_spark.algorithms.search.rules import QuotaSlack, allows, record_swap
+from diversity_spark.algorithms.search.threshold_graph import Graph, least_length, near_first
+from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
+
+# Overlaps are integers, so that adding and removing a pick leaves no residue. A pair counts so much
+# for overlapping at all, which favours few overlaps, and for its depth, which favours shallow ones.
+_TOUCHING, _PER_LENGTH = 1000, 4096
+_DEEPEST = 2  # No overlap counts as deeper, which keeps the sums within 32 bits.
+_CAP_WEIGHT = 16  # A cap never gives way, so it weighs more than a pick.
+_TAKEN = 2**30  # A flag, added to the overlap at each picked point.
+
+_PENALTIES_A_PICK = 6  # More remember more pairs, and each slows every move.
+_GROWTH = 0.6  # Of a penalty at each move. Faster leaves an optimum sooner, but searches it less.
+_DECAY = 0.99  # What a move leaves of a penalty. Less forgets old optima, and returns to them.
+_STUCK_PENALTY = 200.0  # Beyond it a pick jumps at random. Lower breaks up more good placements.
+_WINDOW = 2048  # The points that a move looks at, a power of two: better moves against more moves.
+_MOVE_WORK = 600  # The estimated work of a move, besides its window and its neighbour lists.
+
+
+class _State(NamedTuple):
+    """`slots` gives each picked point its place in `picks`, and the others -1.
+
+    `overlaps` is how much a pick would overlap at each point. The points that one at point i
+    overlaps come first in its list, up to `ends[i]`, which is -1 until they are needed. The pick in
+    slot s counts the one in slot `partners[s, f]` another `penalties[s, f]` times. `queue` is a
+    ring of the slots that may overlap.
+    """
+
+    threshold: float
+    picks: np.ndarray
+    slots: np.ndarray
+    overlaps: np.ndarray
+    ends: np.ndarray
+    partners: np.ndarray
+    penalties: np.ndarray
+    queue: np.ndarray
+    queued: np.ndarray
+
+
+def guided_local_search(
+    graph: Graph,
+    picks: np.ndarray,
+    slack: QuotaSlack,
+    threshold: float,
+    moves: int,
+    rng: np.random.Generator,
+) -> tuple[float, int]:
+    """Move `picks`, and `slack` with them, until all are over `threshold` apart or `moves` end.
+
+    Returns the least length among the picks, infinite if the graph lists none, and the work done.
+    """
+    k, n = len(picks), len(graph.caps)
+    slots = np.full(n, -1)
+    depths = np.clip(threshold - graph.caps, 0, _DEEPEST)
+    weights = _CAP_WEIGHT * (_TOUCHING + _PER_LENGTH * depths)
+    overlaps = (weights * (graph.caps <= threshold)).astype(np.int32)
+    penalties = np.zeros((k, _PENALTIES_A_PICK), np.int64), np.zeros((k, _PENALTIES_A_PICK))
+    queue = rng.permutation(k), np.ones(k, np.bool_)
+    state = _State(float(threshold), picks, slots, overlaps, np.full(n, -1), *penalties, *queue)
+    work = _move_picks(graph, state, slack, moves, int(rng.integers(2**31)))
+    return least_length(graph, picks, slots >= 0), work
+
+
+@noalloc_kernel
+def _move_picks(graph: Graph, state: _State, slack: QuotaSlack, moves: int, draw: int) -> int:
+    picks, queue, queued = state.picks, state.queue, state.queued
+    k, n, work = len(picks), len(state.overlaps), 0
+    for slot in range(k):
+        work += _view_from(graph, state, slot, -1.0)
+    head, tail, waiting = 0, 0, k
+    while waiting and moves:
+        slot = queue[head]
+        head, waiting, queued[slot] = head + 1 if head + 1 < k else 0, waiting - 1, False
+        if state.overlaps[picks[slot]] == _TAKEN:
+            continue
+        moves -= 1
+        draw = (draw * 1103515245 + 12345) & (2**31 - 1)
+        old, anywhere = picks[slot], (draw * n) >> 31
+        stuck = _decay(state.penalties[slot])
+        work += _MOVE_WORK + min(n, _WINDOW) // 3 + 2 * _view_from(graph, state, slot, 1.0)
+        point = _least_overlap(graph, state, slack, old, draw)
+        if stuck and state.slots[anywhere] < 0 and allows(slack, old, anywhere):
+            point = anywhere
+        picks[slot] = point
+        record_swap(slack, old, point)
+        _view_from(graph, state, slot, -1.0)
+        # The picks that it overlaps now, and then itself, get another turn.
+        for at in range(graph.starts[point], state.ends[point] + 1):
+            other = state.slots[graph.others[at]] if at < state.ends[point] else slot
+            if other >= 0 and other != slot:
+                # A random rate, so that two picks do not push each other to and fro in step.
+                rate = 1 + _GROWTH * (0.5 + (((draw >> 8) + 61 * other) & 127) / 128)
+                _penalise(state, slot, other, rate)
+                _penalise(state, other, slot, rate)
+            if other >= 0 and not queued[other]:
+                queue[tail], queued[other] = other, True
+                tail, waiting = tail + 1 if tail + 1 < k else 0, waiting + 1
+    return work
+
+
+@inline_kernel
+def _view_from(graph: Graph, state: _State, slot: int, sign: float) -> int:
+    """Turn the overlaps into those of the pick in `slot`, or for a `sign` of -1 back."""
+    work, point = 0, state.picks[slot]
+    for f in range(-1, _PENALTIES_A_PICK):
+        source = point if f < 0 else state.picks[state.partners[slot, f]]
+        weight = -1.0 if f < 0 else state.penalties[slot, f]
+        work += _add_overlap(graph, state, source, sign * weight)
+    state.overlaps[point] -= int(sign) * _TAKEN
+    state.slots[point] = slot if sign < 0 else -1
+    return work
+
+
+@inline_kernel
+def _decay(penalties: np.ndarray) -> bool:
+    """Lower the penalties. True if one had grown so large that the pick must be stuck."""
+    stuck = False
+    for f in range(len(penalties)):
+        stuck |= penalties[f] > _STUCK_PENALTY
+        penalties[f] = max(0.0, (1 + penalties[f]) * _DECAY - 1) * (penalties[f] <= _STUCK_PENALTY)
+    return stuck
+
+
+@inline_kernel
+def _least_overlap(graph: Graph, state: _State, slack: QuotaSlack, old: int, draw: int) -> int:
+    """Among all points or, if they are many, those around `old` and a random stretch of others."""
+    overlaps, new = state.overlaps, old
+    start = (draw * (len(overlaps) + _WINDOW)) >> 31
+    start = max(0, min(start - _WINDOW, len(overlaps) - _WINDOW))
+    window, salt, least = overlaps[start : start + _WINDOW], (draw >> 8) & (_WINDOW - 1), 2**62
+    for at in range(len(window)):
+        # A minimum that carries its position vectorises, and the salt breaks ties at random.
+        least = min(least, int(window[at]) * _WINDOW + (at ^ salt))
+    best = start + ((least & (_WINDOW - 1)) ^ salt)
+    if allows(slack, old, best):
+        new = best if overlaps[best] < overlaps[old] else old
+    else:
+        for x in range(start, start + len(window)):
+            if overlaps[x] < overlaps[new] and allows(slack, old, x):
+                new = x
+    for at in range(graph.starts[old], state.ends[old] if len(overlaps) > _WINDOW else 0):
+        x = int(np.int64(graph.others[at]))
+        if overlaps[x] < overlaps[new] and allows(slack, old, x):
+            new = x
+    return new
+
+
+@inline_kernel
+def _add_overlap(graph: Graph, state: _State, point: int, weight: float) -> int:
+    """Add `weight` times the overlap with a pick at `point` to the overlaps. Returns the work."""
+    if not weight:
+        return 0
+    start, others, lengths = graph.starts[point], graph.others, graph.lengths
+    if state.ends[point] < 0:
+        state.ends[point] = near_first(graph, point, state.threshold)
+    overlaps, others, lengths = state.overlaps, others[start : state.ends[point]], lengths[start:]
+    base, slope = weight * (_TOUCHING + _PER_LENGTH * state.threshold), weight * _PER_LENGTH
+    deepest = state.threshold - _DEEPEST
+    for at in range(len(others)):
+        overlaps[others[at]] += np.int32(base - slope * max(lengths[at], deepest))
+    return 15 + 3 * len(others)
+
+
+@inline_kernel
+def _penalise(state: _State, slot: int, other: int, rate: float) -> None:
+    """Raise the penalty of `slot` for `other`; a new one takes the place of the smallest."""
+    partners, penalties, at = state.partners[slot], state.penalties[slot], 0
+    for f in range(len(partners)):
+        if partners[f] == other:
+            at = f
+            break
+        if penalties[f] < penalties[at]:
+            at = f
+    before = penalties[at] if partners[at] == other else 0.0
+    partners[at], penalties[at] = other, min(2 * _STUCK_PENALTY, (1 + before) * rate - 1)

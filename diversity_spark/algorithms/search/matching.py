@@ -1,0 +1,198 @@
+"""Farthest-pair matching: the paper's solver for remote-clique, -star and -bipartition.
+
+It takes the farthest pair of the points left, k/2 times. Points are sorted from the outside in, and
+each answers for its pairs with later points only. Each keeps a stale bound on the longest of them,
+its reach, which is brought up to date only when it is the largest of all.
+
+In many dimensions the triangle inequality prunes nothing, and every pair has to be measured. Where
+the points are too many for that, the matching is that of a shortlist of outlying points.
+"""
+
+import logging
+import math
+from typing import Any
+
+import numpy as np
+
+from diversity_spark.algorithms.search.greedy import fill_with_copies
+from diversity_spark.compute.geometry.ball_tree import Balls, farthest_after, nest
+from diversity_spark.compute.geometry.farthest_first import farthest_first
+from diversity_spark.compute.geometry.pairwise import (
+    MATRIX_POINTS,
+    bulk_cost,
+    distance_bands,
+    distance_cost,
+    distance_lookup,
+    distance_sums,
+    measure_to,
+    pairwise,
+)
+from diversity_spark.compute.kernels.blas import one_thread
+from diversity_spark.compute.kernels.jit import noalloc_kernel
+from diversity_spark.compute.metrics.metric import COSINE, EUCLIDEAN
+from diversity_spark.compute.metrics.points import Dense, Points
+
+log = logging.getLogger(__name__)
+
+_BULK_WORK = 8e9  # The most spent on all pairs. More puts off the shortlist, which has no proof.
+_LEAST_POINTS_A_PAIR = 8  # In a shortlist, whatever it costs, so that the last pairs have a choice.
+_EXTREME_POINTS = 64  # Directions that a shortlist draws from. Each costs a distance a point.
+_RIM_POINTS = 8  # Locate the middle. More prune a little better, for a distance a point each.
+# Pruning is given up once it has cost 1/40 of all pairs, and 1/50 of the points for each search.
+# A smaller share loses less where pruning fails, but gives up on more inputs where it would work.
+_TRIAL_DIVISOR, _SEARCH_DIVISOR = 40, 50
+_ROUNDING = 1e-8  # Ten times the relative error of a distance, so that no reach falls short.
+_STACK = 1024  # Room for the open balls of one search.
+_BAND, _TILE = 128, 1024  # A block of products: large enough for BLAS, small enough for the cache.
+
+
+def greedy_matching(points: Points, k: int, copies: np.ndarray) -> np.ndarray:
+    """k positions, pair by pair. For odd k the last is the one farthest from the rest in sum."""
+    if k == 1 or k == copies.sum():
+        return fill_with_copies(np.empty(0, np.int64), k, copies)
+    picks = _pairs(points, k // 2, copies)
+    spare = copies - np.bincount(picks, minlength=len(copies))
+    if len(picks) == k - 1:
+        sums = np.where(spare > 0, distance_sums(points, points.take(picks)), -1.0)
+        return np.append(picks, np.argmax(sums))
+    return fill_with_copies(picks, k, spare)
+
+
+def _pairs(points: Points, count: int, copies: np.ndarray) -> np.ndarray:
+    """Up to `count` pairs: fewer only if a single position is left."""
+    n, cost = len(points), bulk_cost(points)
+    depths = _from_middle(points)
+    order = np.argsort(-depths, kind="stable")
+    reaches = (depths[order] + np.append(depths[order][1:], 0.0)) * (1 + _ROUNDING)
+    most = min(n, max(_LEAST_POINTS_A_PAIR * count, math.isqrt(int(2 * _BULK_WORK / cost))))
+    trial = most**2 * cost / distance_cost(points) / _TRIAL_DIVISOR
+    credit = math.inf if n <= MATRIX_POINTS else trial
+    picks = _match(points.take(order), count, copies[order], reaches, np.full(n, -1), credit)
+    if picks is None:
+        if most < n:
+            log.info("Matching the %s most outlying of %s points.", f"{most:,}", f"{n:,}")
+            order = order[_outlying(points, most)[order]]
+        points = points.take(order)
+        picks = _match(points, count, copies[order], *_farthest_later(points), math.inf)
+    return order[picks]
+
+
+def _outlying(points: Points, count: int) -> np.ndarray:
+    """A mask of about `count` points: for each extreme point in turn, those farthest from it."""
+    extremes = points.take(farthest_first(points, _EXTREME_POINTS).indices)
+    taken, each = np.zeros(len(points), np.bool_), count // _EXTREME_POINTS
+    for _, band in distance_bands(extremes, points):
+        for distances in band:
+            taken[np.argpartition(np.where(taken, 1.0, -distances), each)[:each]] = True
+    return taken
+
+
+def _farthest_later(points: Points) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's reach, and the later point that is so far away."""
+    if isinstance(points, Dense) and points.metric.form in (EUCLIDEAN, COSINE):
+        return _farthest_by_products(points)
+    reaches, partners = np.empty(len(points)), np.empty(len(points), np.int64)
+    for start in range(0, len(points), _BAND):
+        band = slice(start, start + _BAND)
+        distances = pairwise(points.take(band), points.take(slice(start, None)))
+        distances[np.tril_indices(len(distances))] = -1.0
+        reaches[band], partners[band] = distances.max(axis=1), start + distances.argmax(axis=1)
+    return reaches, partners
+
+
+def _farthest_by_products(points: Dense) -> tuple[np.ndarray, np.ndarray]:
+    """The same, with partners from matrix products in float64, and only their distances exact.
+
+    That takes under half the time, on 6,000 points of 50 or of 384 values.
+    """
+    values = points.values.astype(np.float64)
+    if points.metric.form == COSINE:
+        # Chords order the angles.
+        values /= np.abs(values).max(axis=1, keepdims=True)
+        values /= np.linalg.norm(values, axis=1, keepdims=True)
+    values -= values.mean(axis=0)
+    values /= np.abs(values).max() or 1.0
+    n, halves = len(points), np.square(values).sum(axis=1) / 2
+    partners, least = np.arange(n), np.full(n, np.inf)
+    with one_thread():
+        for start in range(0, n, _BAND):
+            band = slice(start, start + _BAND)
+            for first in range(start, n, _TILE):
+                nearness = values[band] @ values[first : first + _TILE].T
+                nearness -= halves[first : first + _TILE]
+                if first == start:
+                    nearness[np.tril_indices(len(nearness))] = np.inf
+                columns = nearness.argmin(axis=1)
+                found = nearness[np.arange(len(columns)), columns]
+                partners[band] = np.where(found < least[band], first + columns, partners[band])
+                least[band] = np.minimum(least[band], found)
+    reaches = np.empty(len(points))
+    measure_to(points.view, points.view, partners, reaches)
+    reaches[-1] = -1.0
+    return reaches, partners
+
+
+def _from_middle(points: Points) -> np.ndarray:
+    """Distances from a point that is near the middle. Two of them bound a pair's distance."""
+    rim = points.take(farthest_first(points, _RIM_POINTS).indices)
+    farthest = np.concatenate([band.max(axis=1) for _, band in distance_bands(points, rim)])
+    return distance_sums(points, points.take(np.argmin(farthest, keepdims=True)))
+
+
+def _match(
+    points: Points,
+    count: int,
+    copies: np.ndarray,
+    reaches: np.ndarray,
+    partners: np.ndarray,
+    credit: float,
+) -> np.ndarray | None:
+    """The pairs, or None once poor pruning has cost more distances than the `credit`."""
+    distances = distance_lookup(points)
+    # A list in falling order is a heap already.
+    heap, picks = np.argsort(-reaches, kind="stable"), np.empty(2 * count, np.int64)
+    balls, scratch = nest(distances, len(points)), (np.empty(_STACK, np.int64), np.empty(_STACK))
+    found = _take_pairs(distances, balls, copies, reaches, partners, heap, credit, picks, *scratch)
+    return picks[:found] if found >= 0 else None
+
+
+@noalloc_kernel
+def _take_pairs(
+    distances: Any,
+    balls: Balls,
+    left: np.ndarray,
+    reaches: np.ndarray,
+    partners: np.ndarray,
+    heap: np.ndarray,
+    credit: float,
+    picks: np.ndarray,
+    stack: np.ndarray,
+    stacked_reaches: np.ndarray,
+) -> int:
+    found = 0
+    while found < len(picks) and reaches[heap[0]] >= 0:
+        i = heap[0]
+        j = partners[i]
+        if not left[i]:
+            reaches[i] = -1.0
+        elif j < 0 or not left[j]:
+            partners[i], reaches[i], spent = farthest_after(
+                distances, balls, i, left, stack, stacked_reaches
+            )
+            credit += len(heap) / _SEARCH_DIVISOR - spent
+            if credit < 0:
+                return -1
+        else:
+            picks[found], picks[found + 1] = i, j
+            found += 2
+            left[i] -= 1
+            left[j] -= 1
+        at = 0
+        while 2 * at + 1 < len(heap):
+            child = 2 * at + 1
+            if child + 1 < len(heap) and reaches[heap[child + 1]] > reaches[heap[child]]:
+                child += 1
+            if reaches[heap[child]] <= reaches[i]:
+                break
+            heap[at], heap[child], at = heap[child], i, child
+    return found

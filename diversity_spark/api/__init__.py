@@ -1,1 +1,0 @@
-"""The public functions, one a file. Each checks its options, runs, and publishes its result."""

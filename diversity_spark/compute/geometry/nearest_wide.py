@@ -1,0 +1,182 @@
+"""`nearest` for many wide points at once, at the pace of a matrix product.
+
+The dense screen serves a lazy traversal, so it keeps books after every tile of centers. Here every
+point meets every center, and each SIMD lane keeps only its two lowest float32 keys. The exact
+distance then decides among the centers that rounding leaves in doubt, so the results are the same.
+"""
+
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from llvmlite import binding
+
+from diversity_spark.compute.geometry.nearest import nearest
+from diversity_spark.compute.geometry.screens.dense import HUGE, STRETCH, TILE, stage_point
+from diversity_spark.compute.kernels.buffers import aligned
+from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
+from diversity_spark.compute.kernels.simd import (
+    bits,
+    first_bit,
+    fused,
+    load,
+    lowest,
+    prefetch,
+    splat,
+    store,
+    unsigned,
+    where,
+)
+from diversity_spark.compute.metrics.distance import distance
+from diversity_spark.compute.metrics.metric import COSINE, EUCLIDEAN, frozen
+from diversity_spark.compute.metrics.points import Dense, Points, to_common_layout
+
+# Twelve rows by a tile take 24 of AVX-512's 32 registers. Without them the screen is used.
+_ROWS = 12
+_HAS_REGISTERS = bool(binding.get_host_cpu_features().get("avx512f"))
+# Rows that share each tile while it is in the cache.
+_HEIGHT = 16 * _ROWS
+# Below these the products are too small a part of the work.
+_FEWEST_AXES, _FEWEST_CENTERS, _FEWEST_POINTS = 64, 4 * TILE, 1024
+
+
+def nearest_in_bulk(points: Points, centers: Points) -> tuple[np.ndarray, np.ndarray]:
+    """What `nearest` gives, by the quicker way for this many points."""
+    points, centers = to_common_layout(points, centers)
+    if (
+        _HAS_REGISTERS
+        and isinstance(points, Dense)
+        and isinstance(centers, Dense)
+        and points.metric.form in (EUCLIDEAN, COSINE)
+        and points.values.shape[1] >= _FEWEST_AXES
+        and len(points) >= _FEWEST_POINTS
+        and len(centers) >= _FEWEST_CENTERS
+    ):
+        return by_products(points, centers)
+    return nearest(points, centers)
+
+
+class _Table(NamedTuple):
+    """Centers, moved by `origin` and scaled. `tiles` hold them times −2, an axis to a line.
+
+    `sizes` are their squared lengths, less the share `error` of that.
+    """
+
+    tiles: np.ndarray
+    sizes: np.ndarray
+    origin: np.ndarray
+    scale: float
+    error: float
+
+
+# Making a table costs as much as searching it for hundreds of points, and blocks share centers.
+_tables: "WeakKeyDictionary[Dense, _Table]" = WeakKeyDictionary()
+
+
+def _table_of(centers: Dense) -> _Table:
+    count, width = centers.values.shape
+    placed, origin = centers.values.astype(np.float64), np.zeros(-(-width // STRETCH) * STRETCH)
+    if centers.metric.form == COSINE:
+        placed *= centers.view.scales[:, None]
+    origin[:width] = placed.mean(axis=0)
+    placed -= origin[:width]
+    scale = 1 / max(float(placed.max()), -float(placed.min()), 1e-140)
+    placed *= scale
+    flat = np.zeros((-(-count // TILE) * TILE, width), np.float32)
+    np.multiply(placed, -2, out=flat[:count], casting="same_kind")
+    tiles = aligned((len(flat) // TILE, width, TILE), np.float32)
+    tiles[:] = flat.reshape(-1, TILE, width).transpose(0, 2, 1)
+    # Twice the worst rounding of a float32 sum, as a share of the two points' squared lengths.
+    error = (width + 16) * 2.0**-22
+    # The spare lanes of the last tile never win.
+    sizes = np.full(len(flat), 1e38, np.float32)
+    sizes[:count] = np.einsum("ij,ij->i", placed, placed) * (1 - error)
+    return _Table(tiles, sizes, origin, scale, error)
+
+
+def by_products(points: Dense, centers: Dense) -> tuple[np.ndarray, np.ndarray]:
+    """For euclidean and cosine points of one precision."""
+    if (table := _tables.get(centers)) is None:
+        table = _tables[centers] = _table_of(centers)
+    form = points.metric.form
+    (scales,) = frozen(points.view.scales if form == COSINE else np.empty(0))
+    stage = aligned((_HEIGHT, len(table.origin)), np.float32)
+    stage[:] = 0
+    keys, winners = aligned((_HEIGHT, 2, TILE), np.float32), aligned((_HEIGHT, TILE), np.int32)
+    owners, gaps = np.zeros(len(points), np.int64), np.full(len(points), np.inf)
+    frame, scratch = (
+        (form, scales, table.origin, table.scale),
+        (stage, np.empty(_HEIGHT), keys, winners),
+    )
+    tiled = table.tiles, table.sizes, table.error, len(centers)
+    _rank(points.view, centers.view, frame, tiled, scratch, owners, gaps)
+    return owners, gaps
+
+
+@noalloc_kernel
+def _rank(
+    points: Any, centers: Any, frame: Any, tiled: Any, scratch: Any, owners: Any, gaps: Any
+) -> None:
+    table, sizes, error, count = tiled
+    stage, lengths, keys, winners = scratch
+    width, scale = table.shape[1], frame[3]
+    least_error = 1e-30 + (1e-22 * scale * scale if frame[0] == COSINE else 0.0)
+    far = splat(np.float32(np.inf), TILE)
+    for start in range(0, len(owners), _HEIGHT):
+        height = min(_HEIGHT, len(owners) - start)
+        for r in range(height):
+            ahead = (start + r + 2) * width
+            lengths[r] = stage_point(points.values, start + r, ahead, frame, stage, r)
+            store(keys, 2 * r * TILE, far)
+            store(keys, (2 * r + 1) * TILE, far)
+        for tile in range(len(table)):
+            for r in range(0, height, _ROWS):
+                _meet(stage, r, table, tile, sizes, keys, winners)
+        for r in range(height):
+            # Lanes whose best center is in doubt, and lanes in which all are.
+            i, some, every = start + r, (1 << TILE) - 1, (1 << TILE) - 1
+            if lengths[r] < HUGE:
+                firsts = load(keys, 2 * r * TILE, TILE)
+                least = lowest(firsts)
+                lane = first_bit(bits(firsts == least))
+                size = lengths[r] + sizes[winners[r, lane] * TILE + lane]
+                limit = least + 2 * (error * size + least_error)
+                some = bits(firsts <= limit)
+                every = bits(load(keys, (2 * r + 1) * TILE, TILE) <= limit)
+            while some:
+                lane = first_bit(some)
+                some &= some - 1
+                first = lane if every >> lane & 1 else winners[r, lane] * TILE + lane
+                for j in range(first, count if every >> lane & 1 else min(first + 1, count), TILE):
+                    gap = distance(points, i, centers, j)
+                    if gap < gaps[i] or (gap == gaps[i] and j < owners[i]):
+                        gaps[i], owners[i] = gap, j
+
+
+@inline_kernel
+def _meet(
+    stage: np.ndarray, r: int, table: np.ndarray, tile: int, sizes: Any, keys: Any, winners: Any
+) -> None:
+    """Show a tile of centers to the staged rows from `r` on."""
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = s9 = s10 = s11 = load(sizes, tile * TILE, TILE)
+    rows, place = stage[r:], tile * table.shape[1] * TILE
+    # Each call brings in its share of the next tile.
+    coming = place + table.shape[1] * (TILE + r // _ROWS * 2)
+    for line in range(0, 2 * table.shape[1], 16):
+        prefetch(table, coming + line)
+    for axis in range(unsigned(table.shape[1])):
+        centers = load(table, place, TILE)
+        place += TILE
+        s0, s1 = fused(rows[0, axis], centers, s0), fused(rows[1, axis], centers, s1)
+        s2, s3 = fused(rows[2, axis], centers, s2), fused(rows[3, axis], centers, s3)
+        s4, s5 = fused(rows[4, axis], centers, s4), fused(rows[5, axis], centers, s5)
+        s6, s7 = fused(rows[6, axis], centers, s6), fused(rows[7, axis], centers, s7)
+        s8, s9 = fused(rows[8, axis], centers, s8), fused(rows[9, axis], centers, s9)
+        s10, s11 = fused(rows[10, axis], centers, s10), fused(rows[11, axis], centers, s11)
+    for at, key in enumerate((s0, s1, s2, s3, s4, s5, s6, s7, s8, s9, s10, s11)):
+        place = (r + at) * TILE
+        first, second = load(keys, 2 * place, TILE), load(keys, 2 * place + TILE, TILE)
+        wins = key < first
+        store(keys, 2 * place, where(wins, key, first))
+        store(keys, 2 * place + TILE, where(wins, first, where(key < second, key, second)))
+        store(winners, place, where(wins, tile, load(winners, place, TILE)))

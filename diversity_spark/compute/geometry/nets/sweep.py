@@ -1,0 +1,149 @@
+"""The greedy sweep: each point in turn is dropped if an earlier kept one is near, or else kept."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from diversity_spark.compute.geometry.nets import spatial_hash
+from diversity_spark.compute.geometry.nets.inverted_file import InvertedFile
+from diversity_spark.compute.geometry.nets.range_search import (
+    Projection,
+    Search,
+    all_pairs,
+    by_screens,
+    can_project,
+)
+from diversity_spark.compute.geometry.nets.states import (
+    DROPPED,
+    EXPOSED,
+    KEPT,
+    OPEN,
+    PASSIVE,
+    UNDECIDED,
+    outcome,
+)
+from diversity_spark.compute.kernels.jit import noalloc_kernel
+from diversity_spark.compute.metrics.distance import distance
+from diversity_spark.compute.metrics.points import Points
+
+# Up to this many points are measured against each other one by one, which needs no search.
+_LEAF = 64
+# With fewer pairs than these for each point, a projection and cells cost more than they save.
+_PAIRS_FOR_PROJECTION, _PAIRS_FOR_CELLS = 500, 4000
+
+
+def sweep(
+    points: Points,
+    radius: float,
+    states: np.ndarray,
+    order: np.ndarray,
+    groups: np.ndarray | None = None,
+    exact: bool = True,
+    progress: Callable[[int], None] | None = None,
+) -> np.ndarray:
+    """Settle the int8 `states` of the points in `order`, and give each one's keeper, or -1.
+
+    A point's keeper is an earlier kept point of its group that is nearer than `radius`. Unless the
+    sweep is `exact`, it may miss that there is one. `progress` is told how many points are done.
+    """
+    keepers = np.full(len(points), -1)
+    if not radius or not len(order):
+        states[states == OPEN] = KEPT
+        return keepers
+    if spatial_hash.suits(points):
+        codes = np.zeros(len(points), np.int64) if groups is None else groups
+        spatial_hash.sweep_by_cells(points, order, codes, radius, states, keepers)
+        return keepers
+    starts = np.array([0, len(order)])
+    if groups is not None:
+        order = order[np.argsort(groups[order], kind="stable")]
+        starts = np.r_[0, np.flatnonzero(groups[order][1:] != groups[order][:-1]) + 1, len(order)]
+    _sweep_short(points.view, order, starts, _LEAF, radius, states, keepers)
+    if len(long := np.flatnonzero(np.diff(starts) > _LEAF)):
+        tested, keeping = (
+            np.add.reduceat(states[order] != s, starts[:-1], dtype=np.int64)
+            for s in (KEPT, PASSIVE)
+        )
+        search = _search(points, radius, float(tested @ keeping) / len(points), exact)
+        halving = _Halving(points, radius, states, keepers, search, progress)
+        for group in long:
+            halving.settle(
+                order[starts[group] : starts[group + 1]], int(starts[group]), int(starts[group + 1])
+            )
+    return keepers
+
+
+def _search(points: Points, radius: float, pairs_a_point: float, exact: bool) -> Search:
+    by_cells = not exact and pairs_a_point >= _PAIRS_FOR_CELLS
+    search = by_screens(points, radius)
+    if can_project(points) and pairs_a_point >= _PAIRS_FOR_PROJECTION:
+        search = Projection.of(points, radius, by_cells)
+    return InvertedFile.of(points, search) if by_cells else partial(all_pairs, search)
+
+
+@dataclass(frozen=True, eq=False)
+class _Halving:
+    points: Points
+    radius: float
+    states: np.ndarray
+    keepers: np.ndarray
+    search: Search
+    progress: Callable[[int], None] | None
+
+    def settle(self, rows: np.ndarray, start: int, stop: int) -> None:
+        """`rows` have met all earlier points. They are what is left of places `start` to `stop`."""
+        states = self.states
+        if len(rows) <= _LEAF:
+            ends = np.array([0, len(rows)])
+            _sweep_short(self.points.view, rows, ends, _LEAF, self.radius, states, self.keepers)
+            if self.progress:
+                self.progress(stop)
+            return
+        if (states[rows] == states[rows[0]]).all() and states[rows[0]] in (KEPT, PASSIVE):
+            return
+        (first, second), middle = np.split(rows, [self._cut(rows)]), (start + stop) // 2
+        self.settle(first, start, middle)
+        tested = second[states[second] != KEPT]
+        self.keepers[tested] = self._near(tested, first[states[first] == KEPT])
+        states[tested[self.keepers[tested] >= 0]] = DROPPED
+        tested = second[states[second] == OPEN]
+        states[tested[self._near(tested, first[states[first] == UNDECIDED]) >= 0]] = EXPOSED
+        self.settle(second[states[second] != DROPPED], middle, stop)
+
+    def _cut(self, rows: np.ndarray) -> int:
+        """The middle; but points that are kept already and come first make a part of their own."""
+        leading = int(np.argmax(self.states[rows] != KEPT))
+        return leading if leading > _LEAF else len(rows) // 2
+
+    def _near(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return self.search(rows, others) if len(rows) and len(others) else np.full(len(rows), -1)
+
+
+@noalloc_kernel
+def _sweep_short(
+    view: Any,
+    order: np.ndarray,
+    starts: np.ndarray,
+    most: int,
+    radius: float,
+    states: np.ndarray,
+    keepers: np.ndarray,
+) -> None:
+    """The plain loop, within each stretch of `order` that has at `most` that many points."""
+    for stretch in range(len(starts) - 1):
+        first, stop = starts[stretch], starts[stretch + 1]
+        for at in range(first, stop if stop - first <= most else first):
+            i, near_undecided = order[at], False
+            if states[i] == KEPT:
+                continue
+            for j in order[first:at]:
+                matters = states[j] == KEPT or (states[j] == UNDECIDED and not near_undecided)
+                if matters and distance(view, i, view, j) < radius:
+                    if states[j] == KEPT:
+                        keepers[i] = j
+                        break
+                    near_undecided = True
+            states[i] = outcome(states[i], keepers[i] >= 0, near_undecided)

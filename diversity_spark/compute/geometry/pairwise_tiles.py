@@ -1,0 +1,188 @@
+"""Many distances at once, with the same bits as `distance` gives one at a time.
+
+Dense points meet a tile of others, a lane each. Sparse points meet an inverted index.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from diversity_spark.compute.geometry.inverted_index import Postings, fill_shares, index
+from diversity_spark.compute.kernels.buffers import aligned
+from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
+from diversity_spark.compute.kernels.simd import bits, first_bit, load, root, splat, store
+from diversity_spark.compute.metrics.angle import angle, angle_from_chords
+from diversity_spark.compute.metrics.cosine import (
+    NEARLY_PARALLEL,
+    DenseAngular,
+    SparseAngular,
+    sparse_angle,
+)
+from diversity_spark.compute.metrics.distance import distance, divisor
+from diversity_spark.compute.metrics.haversine import EARTH_RADIUS_KM
+from diversity_spark.compute.metrics.metric import (
+    COSINE,
+    EUCLIDEAN,
+    HAVERSINE,
+    MANHATTAN,
+    OVERLAP,
+    frozen,
+)
+from diversity_spark.compute.metrics.overlap import SparseRows, quotient, unshared
+from diversity_spark.compute.metrics.points import Dense, Points, Sparse
+from diversity_spark.compute.metrics.row_pairs import FEW_AXES, PARTIAL_SUMS
+
+# Points that one row meets at a time: enough to fill the SIMD units, and few enough for registers.
+_TILE = 32
+# Coordinates widened to float64 at a time: more take fewer calls, but leave the processor's cache.
+_BAND_VALUES = 2**16
+
+
+def suits(points: Points) -> bool:
+    sparse = isinstance(points, Sparse) and points.metric.form in (COSINE, OVERLAP)
+    return sparse or isinstance(points, Dense)
+
+
+def fill(a: Points, b: Points, out: np.ndarray, add: bool) -> None:
+    """`out[i, j]` gets the distance from a[i] to b[j]; or, to `add`, `out[0, j]` gets their sum."""
+    form = a.metric.form
+    if isinstance(a, Sparse) and isinstance(b, Sparse):
+        walked, indexed = (b, a) if add else (a, b)
+        kernel: Any = _fill_angles if form == COSINE else _fill_overlaps
+        kernel(walked.view, indexed.view, index(indexed), np.empty(len(indexed)), out, add)
+        return
+    assert isinstance(a, Dense)
+    assert isinstance(b, Dense)
+    width = a.values.shape[1]
+    scratch = aligned((width + 1, _TILE)), aligned((PARTIAL_SUMS, _TILE))
+    height, length = max(_TILE, _BAND_VALUES // width), max(8 * _TILE, _BAND_VALUES // width)
+    for left in range(0, len(b), length):
+        columns = _widened(b, slice(left, left + length))
+        for top in range(0, len(a), height):
+            rows = _widened(a, slice(top, top + height))
+            _fill_dense(form, rows, columns, *scratch, out, top, left, add)
+
+
+def _scales(points: Points) -> np.ndarray:
+    """Every metric's points are passed as the cosine's are, so that one kernel is compiled."""
+    return np.asarray(points.view.scales) if points.metric.form == COSINE else np.empty(0)
+
+
+def _widened(points: Dense, band: slice) -> DenseAngular:
+    values = points.values[band].astype(np.float64, copy=False)
+    return DenseAngular(*frozen(values, _scales(points)[band]))
+
+
+@noalloc_kernel
+def _fill_dense(
+    form: int,
+    a: DenseAngular,
+    b: DenseAngular,
+    tile: np.ndarray,
+    parts: np.ndarray,
+    out: np.ndarray,
+    top: int,
+    left: int,
+    add: bool,
+) -> None:
+    count, width = b.values.shape
+    for base in range(0, count, _TILE):
+        filled = min(_TILE, count - base)
+        for lane in range(filled):
+            for axis in range(width):
+                tile[axis, lane] = b.values[base + lane, axis]
+            tile[width, lane] = b.scales[base + lane] if form == COSINE else 0.0
+        for i in range(len(a.values)):
+            if form == COSINE:
+                cosines = _sum(form, a.values, i, tile, parts)
+                cosines = cosines * (load(tile, width * _TILE, _TILE) * a.scales[i])
+                found = angle(cosines, 0.5 - 0.5 * abs(cosines))
+                close = bits(abs(cosines) > NEARLY_PARALLEL) & ((1 << filled) - 1)
+                if close:
+                    store(parts, 0, found)
+                    while close:
+                        parts[0, first_bit(close)] = distance(a, i, b, base + first_bit(close))
+                        close &= close - 1
+                    found = load(parts, 0, _TILE)
+            elif form == HAVERSINE:
+                found = _along_the_earth(a.values, i, tile)
+            else:
+                found = _sum(form, a.values, i, tile, parts)
+                found = root(found) if form == EUCLIDEAN else found
+            at = (0 if add else top + i) * out.shape[1] + left + base
+            if filled == _TILE:
+                store(out, at, load(out, at, _TILE) + found if add else found)
+                continue
+            store(parts, 0, found)
+            row = out[0 if add else top + i]
+            for lane in range(filled):
+                row[left + base + lane] = parts[0, lane] + (row[left + base + lane] if add else 0.0)
+
+
+@inline_kernel
+def _sum(form: int, values: np.ndarray, i: int, tile: np.ndarray, parts: np.ndarray) -> Any:
+    """The sum of a metric's terms over the axes, in the order in which `distance` adds them."""
+    width = values.shape[1]
+    step = 1 if width <= FEW_AXES and form != COSINE else PARTIAL_SUMS
+    for part in range(step):
+        sums = splat(0.0, _TILE)
+        for axis in range(part, width, step):
+            x, y = values[np.uint64(i), np.uint64(axis)], load(tile, axis * _TILE, _TILE)
+            if form == COSINE:
+                sums += y * x
+            elif form == MANHATTAN:
+                sums += abs(y - x)
+            else:
+                sums += (y - x) * (y - x)
+        if step == 1:
+            return sums
+        store(parts, part * _TILE, sums)
+    half = PARTIAL_SUMS * _TILE // 2
+    while half >= _TILE:
+        for at in range(0, half, _TILE):
+            store(parts, at, load(parts, at, _TILE) + load(parts, at + half, _TILE))
+        half //= 2
+    return load(parts, 0, _TILE)
+
+
+@inline_kernel
+def _along_the_earth(values: np.ndarray, i: int, tile: np.ndarray) -> Any:
+    apart = together = splat(0.0, _TILE)
+    for axis in range(3):
+        x, y = values[i, axis], load(tile, axis * _TILE, _TILE)
+        apart += (y - x) * (y - x)
+        together += (y + x) * (y + x)
+    return EARTH_RADIUS_KM * angle_from_chords(apart, together)
+
+
+@noalloc_kernel
+def _fill_angles(
+    a: SparseAngular, b: SparseAngular, postings: Postings, row: np.ndarray, out: Any, add: bool
+) -> None:
+    """`row` gets a point's dot products with `b`, and then the distances in their place."""
+    for i in range(len(a.scales)):
+        fill_shares(COSINE, a, i, postings, 0, row)
+        for j in range(len(row)):
+            row[j] = sparse_angle(a, i, b, j, row[j]) if row[j] else np.pi / 2
+        _put(row, out, i, add)
+
+
+@noalloc_kernel
+def _fill_overlaps(
+    a: SparseRows, b: SparseRows, postings: Postings, row: np.ndarray, out: Any, add: bool
+) -> None:
+    for i in range(len(a.sizes)):
+        fill_shares(OVERLAP, a, i, postings, 0, row)
+        for j in range(len(row)):
+            apart = unshared(a.sizes[i], b.sizes[j], row[j])
+            row[j] = quotient(apart, divisor(a, apart, row[j]))
+        _put(row, out, i, add)
+
+
+@inline_kernel
+def _put(row: np.ndarray, out: np.ndarray, i: int, add: bool) -> None:
+    for j in range(len(row)):
+        if add:
+            out[0, i] += row[j]
+        else:
+            out[i, j] = row[j]

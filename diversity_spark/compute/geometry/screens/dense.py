@@ -1,0 +1,198 @@
+"""A screen for dense points: float32 products with a tile of centers, on centered copies.
+
+A key is a squared distance, a squared chord or a Manhattan distance. Its error is bounded, and the
+exact distance decides among the centers that the bound leaves in doubt.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import binding
+
+from diversity_spark.compute.kernels.buffers import aligned
+from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
+from diversity_spark.compute.kernels.simd import (
+    bits,
+    convert,
+    first_bit,
+    fused,
+    load,
+    load_first,
+    lowest,
+    prefetch,
+    splat,
+    store,
+    total,
+    unsigned,
+)
+from diversity_spark.compute.metrics.distance import distance
+from diversity_spark.compute.metrics.haversine import EARTH_RADIUS_KM
+from diversity_spark.compute.metrics.metric import COSINE, EUCLIDEAN, HAVERSINE, MANHATTAN, frozen
+from diversity_spark.compute.metrics.points import Dense
+
+# Centers are screened this many at a time, on every machine, so that owners repeat.
+TILE = 32
+# Six rows by two registers of centers keep the multipliers busy, and fit the registers.
+FOLDED_ROWS = 6
+_LANES = TILE if binding.get_host_cpu_features().get("avx512f") else TILE // 2
+# Coordinates copied at a time: a cache line of float32.
+STRETCH = 16
+# Coordinates staged at once: more rows share each tile, until they crowd it out of the cache.
+_STAGE_VALUES = 2**15
+# A row that is larger than this, beside centers of size 1, could overflow: it is not screened.
+HUGE = 1e30
+
+
+def update_gaps(
+    points: Dense, rows: np.ndarray, centers: Dense, first: int, floor: float, *state: np.ndarray
+) -> None:
+    """`centers` are those from rank `first` on."""
+    form, (count, width) = points.metric.form, centers.values.shape
+    padded, tiles = -(-width // STRETCH) * STRETCH, -(-count // TILE)
+    placed, origin = centers.values.astype(np.float64), np.zeros(padded)
+    if form == COSINE:
+        placed *= centers.view.scales[:, None]
+    origin[:width] = placed.mean(axis=0)
+    placed -= origin[:width]
+    scale = 1 / max(float(placed.max()), -float(placed.min()), 1e-140)
+    table = np.zeros((tiles * TILE, width), np.float32)
+    np.multiply(placed, scale, out=table[:count], casting="same_kind")
+    # The spare lanes of the last tile get a margin so wide that they rule nothing out.
+    sizes = np.full(tiles * TILE, 1e38, np.float32)
+    filled = table[:count]
+    sizes[:count] = (np.abs(filled) if form == MANHATTAN else filled * filled).sum(axis=1)
+    upright = aligned((tiles, width, TILE), np.float32)
+    upright[:] = table.reshape(tiles, TILE, width).transpose(0, 2, 1)
+    height = FOLDED_ROWS * min(max(_STAGE_VALUES // (FOLDED_ROWS * padded), 4), 40)
+    scratch = (
+        aligned((height, padded), np.float32),
+        np.empty((height, 2)),
+        np.empty(height + FOLDED_ROWS, np.int64),
+        aligned((height + FOLDED_ROWS, TILE), np.float32),
+    )
+    (scales,) = frozen(points.view.scales if form == COSINE else np.empty(0))
+    frame, tiled = (form, scales, origin, scale), (upright, sizes, first, count)
+    _screen(points.view, rows, centers.view, frame, tiled, scratch, floor, *state)
+
+
+@noalloc_kernel
+def _screen(
+    points: Any,
+    rows: np.ndarray,
+    centers: Any,
+    frame: Any,
+    tiled: Any,
+    scratch: Any,
+    floor: float,
+    gaps: np.ndarray,
+    owners: np.ndarray,
+    seen: np.ndarray,
+) -> None:
+    form, scale = frame[0], frame[3]
+    table, sizes, first, count = tiled
+    stage, facts, active, products = scratch
+    width = table.shape[1]
+    # Twice the worst rounding of a float32 sum, and room for what the exact distance rounds.
+    error = (width + 16) * 2.0**-22
+    least_error = 1e-30 + (1e-22 * scale * scale if form in (COSINE, HAVERSINE) else 0.0)
+    for start in range(0, len(rows), len(stage)):
+        height = min(len(stage), len(rows) - start)
+        for r in range(height):
+            ahead = rows[min(start + r + 2, len(rows) - 1)] * width
+            facts[r, 0] = stage_point(points.values, rows[start + r], ahead, frame, stage, r)
+            facts[r, 1] = _key(form, gaps[rows[start + r]], scale)
+        for tile in range(len(table)):
+            base, stop, busy = tile * TILE, min(count, (tile + 1) * TILE), 0
+            for r in range(height):
+                active[busy] = r
+                busy += (gaps[rows[start + r]] >= floor) & (seen[rows[start + r]] < first + stop)
+            for place in range(busy, busy + FOLDED_ROWS):
+                active[place] = 0
+            for place in range(0, busy, FOLDED_ROWS):
+                if form == MANHATTAN:
+                    _differences(stage, active, place, table, tile, products)
+                else:
+                    fold_products(stage, active, place, table, tile, products)
+            theirs = load(sizes, base, TILE)
+            for place in range(busy):
+                r = active[place]
+                i, both = rows[start + r], theirs + facts[r, 0]
+                keys = load(products, place * TILE, TILE)
+                if form != MANHATTAN:
+                    keys = both - 2.0 * keys
+                margins = both * error + least_error
+                unseen = (1 << (stop - base)) - (1 << max(seen[i] - first - base, 0))
+                if facts[r, 0] < HUGE:
+                    unseen &= bits(keys - margins <= facts[r, 1])
+                    if unseen:
+                        facts[r, 1] = min(facts[r, 1], lowest(keys + margins))
+                        unseen &= bits(keys - margins <= facts[r, 1])
+                while unseen:
+                    j = base + first_bit(unseen)
+                    unseen &= unseen - 1
+                    gap = distance(points, i, centers, j)
+                    if gap < gaps[i]:
+                        gaps[i], owners[i] = gap, first + j
+                seen[i] = first + stop
+
+
+@inline_kernel
+def _key(form: int, gap: float, scale: float) -> float:
+    """At least the key of any center that is nearer than `gap`."""
+    if form not in (EUCLIDEAN, MANHATTAN) and gap < math.inf:
+        gap = 2 * math.sin(min(gap / EARTH_RADIUS_KM if form == HAVERSINE else gap, math.pi) / 2)
+    gap *= scale * (1 + 1e-6)
+    return gap if form == MANHATTAN else gap * gap
+
+
+@inline_kernel
+def stage_point(
+    values: np.ndarray, i: int, ahead: int, frame: Any, stage: np.ndarray, r: int
+) -> float:
+    """Copy point `i` into row `r` of the stage, centered and scaled. Gives the size of the copy."""
+    form, scales, origin, scale = frame
+    width, unit = values.shape[1], scales[i] if form == COSINE else 1.0
+    size = splat(np.float32(0), STRETCH)
+    for axis in range(0, width, STRETCH):
+        prefetch(values, ahead + axis)
+        raw = convert(load_first(values, i * width + axis, STRETCH, width - axis), np.float64)
+        moved = convert((raw * unit - load(origin, axis, STRETCH)) * scale, np.float32)
+        store(stage, r * stage.shape[1] + axis, moved)
+        size += abs(moved) if form == MANHATTAN else moved * moved
+    return total(size)
+
+
+def _six_rows(step: Any) -> Any:
+    """A kernel that folds `step(value, centers, sums)` over the axes, for six staged rows."""
+    step = inline_kernel(step)
+
+    @inline_kernel
+    def fold(
+        stage: np.ndarray, active: np.ndarray, at: int, table: np.ndarray, tile: int, out: Any
+    ) -> None:
+        width = unsigned(table.shape[1])
+        r0, r1, r2 = unsigned(active[at]), unsigned(active[at + 1]), unsigned(active[at + 2])
+        r3, r4, r5 = unsigned(active[at + 3]), unsigned(active[at + 4]), unsigned(active[at + 5])
+        for lane in range(0, TILE, _LANES):
+            s0 = s1 = s2 = s3 = s4 = s5 = splat(np.float32(0), _LANES)
+            place = tile * table.shape[1] * TILE + lane
+            for axis in range(width):
+                centers = load(table, place, _LANES)
+                place += TILE
+                s0, s1 = step(stage[r0, axis], centers, s0), step(stage[r1, axis], centers, s1)
+                s2, s3 = step(stage[r2, axis], centers, s2), step(stage[r3, axis], centers, s3)
+                s4, s5 = step(stage[r4, axis], centers, s4), step(stage[r5, axis], centers, s5)
+            place = at * TILE + lane
+            store(out, place, s0)
+            store(out, place + TILE, s1)
+            store(out, place + 2 * TILE, s2)
+            store(out, place + 3 * TILE, s3)
+            store(out, place + 4 * TILE, s4)
+            store(out, place + 5 * TILE, s5)
+
+    return fold
+
+
+fold_products = _six_rows(lambda value, centers, sums: fused(value, centers, sums))
+_differences = _six_rows(lambda value, centers, sums: sums + abs(centers - value))

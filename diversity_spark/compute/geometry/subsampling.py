@@ -1,0 +1,140 @@
+"""Scans that measure only a subsample of the points in full, where their kind allows it.
+
+They may name a center that is not quite the nearest, but every distance that they give is true, so
+no bound rests on their precision.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from diversity_spark.compute.geometry.farthest_first import farthest_first
+from diversity_spark.compute.geometry.nearest import (
+    MOST_RANKED_CENTERS,
+    in_few_dimensions,
+    two_nearest,
+)
+from diversity_spark.compute.geometry.pairwise import distance_sums, measure_to
+from diversity_spark.compute.kernels.hashing import fibonacci_hash
+from diversity_spark.compute.kernels.jit import noalloc_kernel
+from diversity_spark.compute.metrics.metric import EUCLIDEAN
+from diversity_spark.compute.metrics.minkowski import Euclidean
+from diversity_spark.compute.metrics.points import Dense, Points, to_common_layout
+
+# Room for rounding, where a point is ruled out by a bound on its sum.
+_SLACK = 1e-6
+# Fuller cells leave fewer points to measure, and make their stand-ins poorer.
+_POINTS_A_CELL = 8
+# With a coarser grid than this, a stand-in would too often have another nearest center.
+_FEWEST_CELLS_A_CENTER = 32
+# The table of cells takes 1 MB. A larger one would forget fewer cells, but leave the cache.
+_SLOT_BITS = 17
+
+
+def thinned(points: Points, centers: Points) -> tuple[np.ndarray, np.ndarray] | None:
+    """Positions of some points, and for each point the one of those that stands in for it.
+
+    A point stands in for later ones in its cell of a grid much finer than the `centers`, so only
+    crowded regions are thinned. None if the points do not suit.
+    """
+    n, cells = len(points), len(points) / _POINTS_A_CELL / len(centers)
+    if not in_few_dimensions(centers) or not in_few_dimensions(points):
+        return None
+    if cells < _FEWEST_CELLS_A_CENTER or not 1 < len(centers) <= MOST_RANKED_CENTERS:
+        return None
+    spacing = np.median(
+        farthest_first(Dense(Euclidean(), centers.values), len(centers)).distances[1:]
+    )
+    if not spacing > 1e-100:
+        return None
+    dimensions = 2 if centers.metric.takes_places else centers.values.shape[1]
+    origin, scale = centers.values[0].astype(np.float64), cells ** (1 / dimensions) / spacing
+    kept, stand_ins, slots = np.empty(n, np.int64), np.empty(n, np.int32), 2**_SLOT_BITS
+    count = _thin(points.view, origin, scale, np.full((slots, 2), -1, np.int32), kept, stand_ins)
+    return kept[:count], stand_ins
+
+
+@noalloc_kernel
+def _thin(
+    points: Any,
+    origin: np.ndarray,
+    scale: float,
+    slots: np.ndarray,
+    kept: np.ndarray,
+    stand_ins: np.ndarray,
+) -> int:
+    """A slot holds a cell's hash and its stand-in, until another cell takes the slot."""
+    count = 0
+    for i in range(len(kept)):
+        code = np.uint64(1)
+        for axis in range(len(origin)):
+            step = min(max((points.values[i, axis] - origin[axis]) * scale + 2.0**40, 0.0), 2.0**41)
+            code = fibonacci_hash(code + np.uint64(np.int64(step)))
+        slot = code >> np.uint64(64 - _SLOT_BITS)
+        check = np.int32((code >> np.uint64(8)) & np.uint64(2**31 - 1))
+        # Written whether or not the cell is new, which is quicker than a branch.
+        new, kept[count] = slots[slot, 0] != check, i
+        stand_ins[i] = slots[slot, 1] = count if new else slots[slot, 1]
+        slots[slot, 0] = check
+        count += new
+    return count
+
+
+def clustered(points: Points, centers: Points) -> tuple[np.ndarray, np.ndarray]:
+    """For each point a center and their distance: the nearest, where it could set the largest."""
+    if (thin := thinned(points, centers)) is None:
+        return two_nearest(points, centers)[:2]
+    points, centers = to_common_layout(points, centers)
+    owners, reached, _ = two_nearest(points.take(thin[0]), centers)
+    owners, gaps = owners[thin[1]], np.empty(len(points))
+    measure_to(points.view, centers.view, owners, gaps)
+    far = np.flatnonzero(gaps > reached.max())
+    if len(far):
+        owners[far], gaps[far], _ = two_nearest(points.take(far), centers)
+    return owners, gaps
+
+
+def top_sums(
+    points: Points, anchors: Points, k: int, floor: float, thin: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Positions, and their summed distances to `anchors`. They include all sums above `floor`, or
+    if `thin` just the k largest of those, and stand-ins for the rest.
+
+    A point's sum exceeds its stand-in's by at most their distance for each anchor.
+    """
+    rows = may_sum_above(points, anchors, floor)
+    points = points if len(rows) == len(points) else points.take(rows)
+    if not thin or (found := thinned(points, anchors)) is None or len(found[0]) < k:
+        return rows, distance_sums(points, anchors)
+    kept, stand_ins = found
+    sample, gaps = points.take(kept), np.empty(len(points))
+    sums = distance_sums(sample, anchors)
+    measure_to(points.view, sample.view, stand_ins.astype(np.int64), gaps)
+    least = max(floor, np.partition(sums, -k)[-k]) * (1 - _SLACK)
+    doubtful = sums[stand_ins] + len(anchors) * gaps > least
+    doubtful[kept] = False
+    others = np.flatnonzero(doubtful)
+    return rows[np.append(kept, others)], np.append(
+        sums, distance_sums(points.take(others), anchors)
+    )
+
+
+def may_sum_above(points: Points, anchors: Points, floor: float) -> np.ndarray:
+    """Positions that include every point whose summed distance to `anchors` is above `floor`.
+
+    Under the Euclidean metric, m distances sum to at most √(m·Σd²), and for a point at r from any
+    c, Σd² ≤ m·r² + 2r·|Σ(a − c)| + Σ|a − c|². So points near the anchors' mean need no sum.
+    """
+    points, anchors = to_common_layout(points, anchors)
+    if not isinstance(anchors, Dense) or anchors.metric.form != EUCLIDEAN or floor <= 0:
+        return np.arange(len(points))
+    middle = anchors.values.mean(axis=0, dtype=np.float64, keepdims=True)
+    middle = middle.astype(anchors.values.dtype)
+    arms = (anchors.values.astype(np.float64) - middle) * (len(anchors) / floor)
+    # In units of floor / m, a point is safe while (r + drift)² + the mean square arm is below 1.
+    room = 1 - _SLACK - float(np.square(arms).sum(axis=1).mean())
+    if not room > 0:
+        return np.arange(len(points))
+    safe = (math.sqrt(room) - float(np.linalg.norm(arms.mean(axis=0)))) * floor / len(anchors)
+    return np.flatnonzero(distance_sums(points, Dense(anchors.metric, middle)) >= safe)

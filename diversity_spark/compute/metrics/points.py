@@ -1,0 +1,207 @@
+"""Points in three layouts, dense, sparse and packed bits, and the check of their values."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self, cast
+
+import numpy as np
+
+from diversity_spark.compute.kernels.blas import one_thread
+from diversity_spark.compute.metrics.metric import Faults, Metric
+
+Positions = np.ndarray | slice
+
+# Beyond this a squared difference overflows float64.
+LARGEST = 1e150
+
+
+@dataclass(frozen=True, eq=False)
+class Points(ABC):
+    """Points under one metric. Rows as they were read become valid through `usable_points`."""
+
+    metric: Metric
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def take(self, positions: Positions) -> Self:
+        """The points at `positions`. A slice shares memory with this block; an array copies."""
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> int: ...
+
+    @abstractmethod
+    def to_sparse(self) -> "Sparse": ...
+
+    @cached_property
+    def view(self) -> Any:
+        """These points as kernels take them: see `metrics.distance`."""
+        return self.metric.view(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Cached properties are cheaper to rebuild than to send.
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+@dataclass(frozen=True, eq=False)
+class Dense(Points):
+    """`values` is C-ordered, (n, d), float32 or float64. Haversine holds 3-D unit vectors."""
+
+    values: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, positions: Positions) -> Self:
+        return replace(self, values=np.ascontiguousarray(self.values[positions]))
+
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes
+
+    def to_sparse(self) -> "Sparse":
+        # numpy finds the true entries of a flat mask several times as fast as those of a matrix.
+        rows, columns = np.divmod(np.flatnonzero(self.values != 0), self.values.shape[1])
+        values = self.values[rows, columns].astype(np.float64)
+        return Sparse(self.metric, _offsets_of(rows, len(self)), columns.astype(np.int64), values)
+
+
+@dataclass(frozen=True, eq=False)
+class Sparse(Points):
+    """Compressed rows: int64 `offsets` from 0, int64 `indices` that rise within a row, and float64
+    `values`, none of them zero. Indices may be any int64, such as a token's hash. Sets hold ones.
+    """
+
+    offsets: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def take(self, positions: Positions) -> Self:
+        starts, stops = self.offsets[:-1][positions], self.offsets[1:][positions]
+        offsets = np.concatenate([[0], np.cumsum(stops - starts)])
+        entries: Positions
+        if isinstance(positions, slice) and positions.step is None and len(starts):
+            entries = slice(starts[0], stops[-1])
+        else:
+            entries = np.repeat(starts - offsets[:-1], stops - starts) + np.arange(offsets[-1])
+        return replace(
+            self, offsets=offsets, indices=self.indices[entries], values=self.values[entries]
+        )
+
+    @property
+    def nbytes(self) -> int:
+        return 8 * len(self) + self.indices.nbytes + self.values.nbytes
+
+    def to_sparse(self) -> "Sparse":
+        return self
+
+    def row_sums(self, entries: np.ndarray) -> np.ndarray:
+        """For each row, the sum of its `entries`, which lie as `values` do."""
+        sums = np.zeros(len(self))
+        filled = np.diff(self.offsets) > 0
+        sums[filled] = np.add.reduceat(entries, self.offsets[:-1][filled])
+        return sums
+
+
+@dataclass(frozen=True, eq=False)
+class Bits(Points):
+    """Sets as C-ordered uint64 `words`, (n, w); member i is bit i % 64 of word i // 64."""
+
+    words: np.ndarray
+
+    @staticmethod
+    def from_bytes(metric: Metric, packed: np.ndarray) -> "Bits":
+        """Sets from an (n, b) uint8 matrix of packed bits."""
+        if spare := -packed.shape[1] % 8:
+            packed = np.pad(packed, ((0, 0), (0, spare)))
+        return Bits(metric, np.require(np.ascontiguousarray(packed).view(np.uint64), None, "A"))
+
+    def __len__(self) -> int:
+        return len(self.words)
+
+    def take(self, positions: Positions) -> Self:
+        return replace(self, words=np.ascontiguousarray(self.words[positions]))
+
+    @property
+    def nbytes(self) -> int:
+        return self.words.nbytes
+
+    def to_sparse(self) -> Sparse:
+        bits = np.unpackbits(self.words.view(np.uint8), axis=1, bitorder="little")
+        return Dense(self.metric, bits).to_sparse()
+
+
+def _offsets_of(rows: np.ndarray, count: int) -> np.ndarray:
+    return np.searchsorted(rows, np.arange(count + 1)).astype(np.int64)
+
+
+def to_common_layout(*blocks: Points) -> list[Points]:
+    """The blocks in one layout and precision, which kernels that take two of them need."""
+    if len({type(block) for block in blocks}) > 1:
+        return [block.to_sparse() for block in blocks]
+    dense = [block for block in blocks if isinstance(block, Dense)]
+    if len({block.values.dtype for block in dense}) > 1:
+        return [Dense(b.metric, b.values.astype(np.float64, copy=False)) for b in dense]
+    return list(blocks)
+
+
+def concat(blocks: Sequence[Points]) -> Points:
+    """One block of all the points, in order. `blocks` is not empty."""
+    filled = to_common_layout(*([block for block in blocks if len(block)] or blocks[:1]))
+    first = filled[0]
+    if len(filled) == 1:
+        return first
+    if isinstance(first, Dense):
+        return Dense(first.metric, np.concatenate([cast(Dense, b).values for b in filled]))
+    if isinstance(first, Bits):
+        return Bits(first.metric, np.concatenate([cast(Bits, b).words for b in filled]))
+    sparse = cast(list[Sparse], filled)
+    return Sparse(
+        first.metric,
+        np.concatenate([[0], np.cumsum(np.concatenate([np.diff(b.offsets) for b in sparse]))]),
+        np.concatenate([block.indices for block in sparse]),
+        np.concatenate([block.values for block in sparse]),
+    )
+
+
+def usable_points(raw: Points) -> tuple[Points, Faults]:
+    """The usable rows of `raw`, prepared for its metric, and the mask of the others by reason."""
+    with np.errstate(all="ignore"):
+        found = unusable_values(raw) | raw.metric.faults(raw)
+    faults = {reason: mask for reason, mask in found.items() if mask.any()}
+    if faults:
+        raw = raw.take(np.flatnonzero(~np.logical_or.reduce(list(faults.values()))))
+    return raw.metric.prepare(raw), faults
+
+
+def unusable_values(raw: Points) -> Faults:
+    """The rows that no metric can use."""
+    if not isinstance(raw, Dense | Sparse) or raw.values.size == 0:
+        return {}
+    # One pass clears nearly every block: a NaN or a huge value would show in the sum of squares.
+    with one_thread():
+        if float(np.vdot(raw.values, raw.values)) < LARGEST:
+            return {}
+    finite = np.isfinite(raw.values)
+    huge = finite & (np.abs(raw.values, dtype=np.float64) >= LARGEST)
+    return {
+        "a missing value or NaN": rows_with(raw, np.isnan(raw.values)),
+        "an infinite value": rows_with(raw, np.isinf(raw.values)),
+        f"a value beyond {LARGEST:g}": rows_with(raw, huge),
+    }
+
+
+def rows_with(raw: Dense | Sparse, marked: np.ndarray) -> np.ndarray:
+    """The mask of the rows that hold a value which `marked` marks."""
+    if not marked.any():
+        return np.zeros(len(raw), bool)
+    if isinstance(raw, Dense):
+        return np.asarray(marked.any(axis=1))
+    return np.diff(np.concatenate([[0], np.cumsum(marked)])[raw.offsets]) > 0

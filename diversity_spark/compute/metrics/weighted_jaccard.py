@@ -1,0 +1,24 @@
+"""Weighted Jaccard distance, 1 − Σmin / Σmax, for counts; 0 if both rows are all zero.
+
+It is the Jaccard distance between the areas under two histograms, so it has all of that one's
+properties. Counts are mostly zero, and are always held as sparse rows.
+"""
+
+from diversity_spark.compute.metrics.jaccard import Jaccard, union
+from diversity_spark.compute.metrics.metric import Faults
+from diversity_spark.compute.metrics.overlap import SparseRows, overlap_distances
+from diversity_spark.compute.metrics.points import Dense, Sparse, rows_with
+
+
+class Counts(SparseRows):
+    pass
+
+
+class WeightedJaccard(Jaccard):
+    name = "weighted-jaccard"
+    distances = overlap_distances(union, Counts)
+    takes_sets = False
+    takes_packed_bits = False
+
+    def faults(self, raw: Dense | Sparse) -> Faults:
+        return {"a value below 0, which is no count": rows_with(raw, raw.values < 0)}

@@ -1,0 +1,243 @@
+"""From a batch of rows to the points of its usable rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from diversity_spark.common.errors import InputError
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.metric import Faults
+from diversity_spark.compute.metrics.points import (
+    Bits,
+    Dense,
+    Points,
+    unusable_values,
+    usable_points,
+)
+from diversity_spark.io.features import geo_points, kinds, vectors
+from diversity_spark.io.features.columns import find_column, listed
+from diversity_spark.io.features.kinds import kind_of_type, plain
+from diversity_spark.io.features.nested import Path, descend
+from diversity_spark.io.features.numerals import floats, numbers, parse_numbers
+from diversity_spark.io.features.text_cells import parse_cells
+from diversity_spark.io.formats.arrow_types import without_hints
+from diversity_spark.io.formats.cells import MISSING
+
+COORDINATES, DENSE, SPARSE, SETS, PACKED = "coordinates", "dense", "sparse", "sets", "packed"
+
+_READABLE = {
+    DENSE: (kinds.VECTOR, kinds.ML_VECTOR),
+    SPARSE: (kinds.VECTOR, kinds.ML_VECTOR),
+    SETS: (kinds.VECTOR, kinds.TOKENS),
+    PACKED: (kinds.VECTOR, kinds.BITS),
+}
+# Kinds whose text says more than the point that is made of it, and so comes back as it is.
+_KEPT_AS_TEXT = (kinds.MOLECULE, kinds.GEOMETRY, kinds.ODD_HEX)
+# Larger stripes cost less Python; this much stays in a core's second-level cache.
+_STRIPE_BYTES = 2**18
+
+
+@dataclass(frozen=True)
+class Extracted:
+    """`kept` has the positions of the usable rows, or is None if none is `skipped`."""
+
+    points: Points
+    kept: np.ndarray | None = None
+    skipped: int = 0
+    describe: Callable[[], str] | None = None
+
+    @cached_property
+    def example(self) -> str | None:
+        """The first skipped row and its fault. Finding its place may read the file again."""
+        return self.describe() if self.describe else None
+
+
+@dataclass(frozen=True)
+class Features:
+    """How rows become points. It is settled once, so that no batch decides anything for itself.
+
+    `dimensions` counts coordinates or bits; it is 0 for sets and where sparse vectors state no
+    size. `kind` is what the columns hold, and `layout` what is made of it. `decimals` has each
+    column's decimal mark, for when it arrives as text. If any feature is a nested field, `paths`
+    leads to each feature, and `columns` are those that hold them.
+    """
+
+    columns: tuple[str, ...]
+    metric: str
+    dimensions: int
+    kind: str = kinds.NUMBER
+    layout: str = COORDINATES
+    decimals: tuple[str, ...] = ()
+    invalid: str = "skip"
+    paths: tuple[Path, ...] = ()
+
+    def __post_init__(self) -> None:
+        # JSON gives tuples back as lists.
+        object.__setattr__(self, "columns", tuple(self.columns))
+        object.__setattr__(self, "paths", tuple(map(tuple, self.paths)))
+        object.__setattr__(self, "decimals", tuple(self.decimals or "." * len(self.names)))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The features as `--features` names them."""
+        return tuple(map(".".join, self.paths)) or self.columns
+
+    def extract(self, batch: pa.RecordBatch | pa.Table, locate: Callable[[int], str]) -> Extracted:
+        """The batch's points. `locate` says where the row at a position is, for a message."""
+        paths = self.paths or [(name,) for name in self.columns]
+        columns = [descend(batch.column(find_column(p[0], batch.schema)), p[1:]) for p in paths]
+        try:
+            raw, faults = self._raw(columns)
+        except vectors.BadRow as bad:
+            advice = self._advice(columns[0], bad.position)
+            raise InputError(f"{locate(bad.position)} has {bad.has}; {advice}.") from None
+        faults = {reason: mask for reason, mask in faults.items() if mask.any()}
+        present = None
+        if faults:
+            present = np.flatnonzero(~np.logical_or.reduce(list(faults.values())))
+            raw = raw.take(present)
+        points, unusable = usable_points(raw)
+        if not faults and not unusable:
+            return Extracted(points)
+
+        found = {reason: np.flatnonzero(mask) for reason, mask in faults.items()}
+        for reason, mask in unusable.items():
+            found[reason] = np.flatnonzero(mask) if present is None else present[mask]
+        reason = min(found, key=lambda reason: found[reason][0])
+        first = int(found[reason][0])
+
+        def describe() -> str:
+            fault = self._unreadable(columns, first) or self._with_columns(reason, columns, first)
+            return f"{locate(first)} has {fault}"
+
+        if self.invalid == "error":
+            raise InputError(f"{describe()}; mend the row, or give --invalid skip.")
+        kept = np.delete(np.arange(batch.num_rows), np.concatenate(list(found.values())))
+        return Extracted(points, kept, batch.num_rows - len(kept), describe)
+
+    def typed(self, table: pa.Table) -> pa.Table:
+        """`table` with those feature columns that are text turned into what they spell."""
+        if self.kind in _KEPT_AS_TEXT:
+            return without_hints(table)
+        for name, decimal in zip(self.names, self.decimals, strict=True):
+            position = table.schema.get_field_index(name)
+            if position >= 0 and kind_of_type(table.field(position).type) == kinds.TEXT:
+                text = plain(table.column(position))
+                scalar = self.layout == COORDINATES
+                column = _scalars(text, decimal) if scalar else self._parsed(text)
+                table = table.set_column(position, name, column)
+        return without_hints(table)
+
+    def numbers(self, column: pa.Array | pa.ChunkedArray) -> np.ndarray:
+        """Another column of the same input as float64, with NaN where it has no number."""
+        return numbers(column, self.decimals[0])
+
+    def _parsed(self, column: pa.Array) -> pa.Array:
+        if kind_of_type(column.type) != kinds.TEXT:
+            return column
+        return parse_cells(column, self.kind, whole=self.layout in (SETS, PACKED))
+
+    def _raw(self, columns: list[pa.Array]) -> tuple[Points, Faults]:
+        metric = METRICS[self.metric]
+        if self.layout == COORDINATES:
+            axes = [floats(*pair) for pair in zip(columns, self.decimals, strict=True)]
+            return Dense(metric, _side_by_side(axes)), {}
+        if self.kind == kinds.GEOMETRY:
+            found = geo_points.coordinates(columns[0], self.dimensions)
+            matrix = np.ascontiguousarray(found[:, ::-1]) if metric.takes_places else found
+            return Dense(metric, matrix), {"no point": np.isnan(found).all(axis=1)}
+        column = self._parsed(columns[0])
+        if column.null_count == len(column):
+            column = pa.nulls(len(column), pa.list_(pa.float32()))
+        kind = kind_of_type(column.type)
+        if kind not in _READABLE[self.layout]:
+            raise vectors.BadRow(0, f"{column.type} in {self.names[0]!r}, unlike earlier rows")
+        if self.layout == SETS:
+            return vectors.sets(metric, column)
+        if self.layout == PACKED:
+            matrix, faults = vectors.packed(column, self.dimensions // 8)
+            return Bits.from_bytes(metric, matrix), faults
+        if self.layout == DENSE and kind == kinds.VECTOR:
+            return vectors.dense(metric, column, self.dimensions)
+        if self.layout == DENSE:
+            _, values, is_dense, _ = vectors.ml_parts(column)
+            if is_dense.all():
+                return vectors.dense(metric, values, self.dimensions)
+        points, faults = vectors.sparse(metric, column, self.dimensions)
+        if self.layout == DENSE:
+            return vectors.densified(points, self.dimensions), faults
+        return points, faults
+
+    def _advice(self, column: pa.Array, position: int) -> str:
+        if self.kind == kinds.GEOMETRY:
+            return geo_points.ONLY_POINTS
+        if kind_of_type(column.type) == kinds.TEXT and "..." in (column[position].as_py() or ""):
+            return "numpy shortened it with '...', so save the vectors again in full"
+        advice = "all vectors must have one form and length"
+        if self.layout == DENSE and self.kind == kinds.VECTOR:
+            items = self._parsed(column.slice(position, 1))
+            if kind_of_type(items.type) == kinds.VECTOR:
+                values = floats(items.flatten())
+                if not (values > np.floor(values)).any():
+                    return f"{advice}, unless they are sets of ids: then give --as-sets"
+        return advice
+
+    def _with_columns(self, reason: str, columns: list[pa.Array], position: int) -> str:
+        """`reason`, with the columns whose values are to blame where there are several."""
+        if len(columns) == 1:
+            return reason
+        row, _ = self._raw([column.slice(position, 1) for column in columns])
+        assert isinstance(row, Dense)
+        with np.errstate(all="ignore"):
+            blamed = unusable_values(Dense(row.metric, row.values.T)).get(reason, np.empty(0))
+        names = [self.names[axis] for axis in np.flatnonzero(blamed)]
+        noun = "column" if len(names) == 1 else "columns"
+        return f"{reason} in {noun} {listed(names)}" if names else reason
+
+    def _unreadable(self, columns: list[pa.Array], position: int) -> str | None:
+        """The text in this row that spells no number or vector, if there is any."""
+        for name, column, decimal in zip(self.names, columns, self.decimals, strict=True):
+            if kind_of_type(column.type) != kinds.TEXT:
+                continue
+            text = column.slice(position, 1)
+            cell = (text[0].as_py() or "").strip()
+            if cell.lower() in MISSING:
+                continue
+            shown = f"{cell[:40]!r} in column {name!r}"
+            if self.kind == kinds.GEOMETRY:
+                if not geo_points.read_geometry(cell):
+                    return f"{shown}, which is not a point"
+            elif self.layout != COORDINATES:
+                if self._parsed(text).null_count:
+                    noun = "valid molecule" if self.kind == kinds.MOLECULE else "vector"
+                    return f"{shown}, which is not a {noun}"
+            elif parse_numbers(text, decimal).null_count:
+                if parse_numbers(text, "." if decimal == "," else ",").null_count:
+                    return f"{shown}, which is not a number"
+                return f"{shown}, which is not a number with --decimal {decimal}"
+        return None
+
+
+def _scalars(text: pa.Array, decimal: str) -> pa.Array:
+    """Numbers for output: float64, unless that would round whole numbers."""
+    values = parse_numbers(text, decimal)
+    if (np.abs(floats(values)) >= 2**53).any():
+        try:
+            return text.cast(pa.int64())
+        except pa.ArrowInvalid:
+            pass
+    return values
+
+
+def _side_by_side(axes: list[np.ndarray]) -> np.ndarray:
+    """Columns as a C-ordered matrix, filled in stripes that stay in the processor's cache."""
+    matrix = np.empty((len(axes[0]), len(axes)), np.result_type(*{axis.dtype for axis in axes}))
+    step = max(1024, _STRIPE_BYTES // (len(axes) * matrix.itemsize))
+    for start in range(0, len(matrix), step):
+        stripe = matrix[start : start + step]
+        for position, axis in enumerate(axes):
+            stripe[:, position] = axis[start : start + step]
+    return matrix

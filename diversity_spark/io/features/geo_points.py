@@ -1,0 +1,200 @@
+"""Points of a map, as WKB, WKT, GeoJSON or GeoArrow has them, and what their coordinates mean.
+
+All of these put x, or the longitude, first, whatever order their reference system states.
+"""
+
+import json
+import re
+import struct
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from diversity_spark.common.errors import InputError
+from diversity_spark.common.extras import import_extra
+from diversity_spark.io.features import kinds, vectors
+from diversity_spark.io.features.numerals import floats
+
+POINT = "Point"
+ONLY_POINTS = "only points are read, so take a point of each shape first, such as its centroid"
+
+# In the order of their numbers in WKB, from 1.
+_SHAPES = (
+    *(POINT, "LineString", "Polygon", "MultiPoint", "MultiLineString", "MultiPolygon"),
+    *("GeometryCollection", "CircularString", "CompoundCurve", "CurvePolygon", "MultiCurve"),
+    "MultiSurface",
+)
+_SHAPE_NAMED = {shape.lower(): shape for shape in _SHAPES}
+_WGS84 = "OGC:CRS84"
+_WGS84_NAMES = re.compile(r"(?i)(urn:ogc:def:crs:)?(OGC:([\d.]*:)?CRS84|EPSG:([\d.]*:)?4326)")
+# PostGIS marks further values with these bits of the type, and ISO with its thousands.
+_HAS_Z, _HAS_M, _HAS_SRID = 1 << 31, 1 << 30, 1 << 29
+
+_WKT = re.compile(r"(?is)(?:SRID=(\d+);\s*)?([a-z]+?)\s*(ZM|Z|M)?\s*(?:EMPTY|\((.*)\))")
+_NUMERAL = r"-?\d+(?:\.\d+)?"
+_PLAIN_WKT = rf"^POINT ?\((?P<x>{_NUMERAL}) (?P<y>{_NUMERAL})\)$"
+_SHORTEST_WKB = 9
+_PLAIN_WKB = np.dtype([("order", "u1"), ("shape", "<u4"), ("x", "<f8"), ("y", "<f8")])
+
+
+class Geometry(NamedTuple):
+    """`coordinates` are a point's x, y and any z; other shapes and an empty point have none."""
+
+    shape: str
+    coordinates: tuple[float, ...] = ()
+    crs: Any = None
+
+
+def declared_geometry(schema: pa.Schema, name: str) -> Geometry | None:
+    """What GeoParquet's or GeoArrow's metadata says of a column, if that holds geometry."""
+    with suppress(ValueError, LookupError, TypeError, AttributeError):
+        about = json.loads(schema.metadata[b"geo"])["columns"][name]
+        return _declared(about["encoding"], about.get("crs", _WGS84))
+    field = schema.field(name)
+    stored = field.metadata or {}
+    extension = stored.get(b"ARROW:extension:name", b"").decode(errors="replace")
+    extension = getattr(field.type, "extension_name", extension)
+    if not extension.startswith("geoarrow."):
+        return None
+    crs = None
+    with suppress(ValueError, LookupError, TypeError, AttributeError):
+        details = stored.get(b"ARROW:extension:metadata") or field.type.__arrow_ext_serialize__()
+        crs = json.loads(details)["crs"]
+    return _declared(extension.removeprefix("geoarrow."), crs)
+
+
+def _declared(encoding: str, crs: Any) -> Geometry:
+    # Under WKB and WKT, each cell tells its own shape.
+    return Geometry(_SHAPE_NAMED.get(encoding.lower(), POINT), crs=crs)
+
+
+def primary_column(schema: pa.Schema) -> str | None:
+    with suppress(ValueError, LookupError, TypeError):
+        return str(json.loads(schema.metadata[b"geo"])["primary_column"])
+    return None
+
+
+def may_be_geometry(kind: pa.DataType) -> bool:
+    """Whether a column of this type is worth a look, although no metadata speaks for it."""
+    kind = kinds.plain_type(kind)
+    if pa.types.is_struct(kind):
+        names = {field.name for field in kind}
+        return names >= {"type", "coordinates"} or names >= {"srid", "wkb"}
+    is_loose = kinds.kind_of_type(kind) in (kinds.TEXT, kinds.BITS)
+    return is_loose and not pa.types.is_fixed_size_binary(kind)
+
+
+def read_geometry(cell: Any) -> Geometry | None:
+    """None if the cell is no geometry."""
+    with suppress(ValueError, LookupError, TypeError, OverflowError, RecursionError, struct.error):
+        if isinstance(cell, str):
+            return _from_text(cell.strip())
+        if isinstance(cell, bytes):
+            return _from_wkb(cell)
+        if isinstance(cell, dict):
+            return _from_object(cell)
+        if isinstance(cell, list):
+            return _point(cell)
+    return None
+
+
+def _point(values: Any, crs: Any = None) -> Geometry:
+    return Geometry(POINT, tuple(float(value) for value in values[:3]), crs)
+
+
+def _from_text(cell: str) -> Geometry:
+    if cell.startswith("{"):
+        return _from_object(json.loads(cell))
+    if not (match := _WKT.fullmatch(cell)):
+        return _from_wkb(bytes.fromhex(cell.removeprefix("\\x")))
+    srid, shape, extra, inside = match.groups()
+    if (shape := _SHAPE_NAMED[shape.lower()]) != POINT:
+        return Geometry(shape)
+    values = (inside or "").split()
+    return _point(values[:2] if extra in ("M", "m") else values, _epsg(int(srid or 0)))
+
+
+def _from_wkb(cell: bytes) -> Geometry:
+    order = "><"[cell[0]]
+    (code,) = struct.unpack_from(f"{order}I", cell, 1)
+    thousands, number = divmod(code & ~(_HAS_Z | _HAS_M | _HAS_SRID), 1000)
+    if thousands > 3 or not number or len(cell) < _SHORTEST_WKB:
+        raise ValueError(code)
+    if (shape := _SHAPES[number - 1]) != POINT:
+        return Geometry(shape)
+    has_z, has_m = bool(code & _HAS_Z or thousands % 2), bool(code & _HAS_M or thousands > 1)
+    layout = f"{order}{'I' if code & _HAS_SRID else ''}{2 + has_z + has_m}d"
+    values = list(struct.unpack(layout, cell[5:]))
+    srid = values.pop(0) if code & _HAS_SRID else 0
+    return _point(values[: 2 + has_z], _epsg(srid))
+
+
+def _from_object(cell: dict[str, Any]) -> Geometry:
+    if "wkb" in cell:  # Spark's own geometry type.
+        return _from_wkb(cell["wkb"])._replace(crs=_epsg(cell["srid"]))
+    if "type" not in cell:
+        return _point([cell["x"], cell["y"], *([cell["z"]] if "z" in cell else [])])
+    if (shape := _SHAPE_NAMED[str(cell["type"]).lower()]) != POINT:
+        return Geometry(shape)
+    # GeoJSON is in degrees, but its first edition let a file name another system.
+    crs = cell["crs"]["properties"]["name"] if cell.get("crs") else _WGS84
+    with suppress(LookupError, TypeError, ValueError):
+        return _point(cell["coordinates"], crs)
+    return Geometry(POINT, crs=crs)
+
+
+def _epsg(srid: int) -> str | None:
+    return f"EPSG:{srid}" if srid else None
+
+
+def coordinates(column: pa.Array, width: int) -> np.ndarray:
+    """The first `width` of x, y and z for each row, with NaN where it has none."""
+    found = np.full((len(column), width), np.nan)
+    if width == 2:
+        _fill_plain_points(column, found)
+    rest = np.flatnonzero(np.isnan(found[:, 0]) & ~vectors.nulls(column))
+    for row, cell in zip(rest.tolist(), column.take(rest).to_pylist(), strict=True):
+        if geometry := read_geometry(cell):
+            if geometry.shape != POINT:
+                raise vectors.BadRow(row, f"a {geometry.shape}")
+            values = geometry.coordinates[:width]
+            found[row, : len(values)] = values
+    return found
+
+
+def _fill_plain_points(column: pa.Array, found: np.ndarray) -> None:
+    """The usual spellings, for all rows at once."""
+    import pyarrow.compute as pc
+
+    kind = kinds.kind_of_type(column.type)
+    if kind == kinds.BITS:
+        rows = np.flatnonzero(vectors.lengths_of(column) == _PLAIN_WKB.itemsize)
+        points = vectors.packed(column.take(rows), _PLAIN_WKB.itemsize)[0].view(_PLAIN_WKB)[:, 0]
+        are_plain = (points["order"] == 1) & (points["shape"] == 1)
+        found[rows[are_plain]] = np.column_stack([points["x"], points["y"]])[are_plain]
+        return
+    if kind == kinds.TEXT:
+        column = pc.extract_regex(column, _PLAIN_WKT)
+    if pa.types.is_struct(column.type) and [field.name for field in column.type] == ["x", "y"]:
+        found[:] = np.column_stack([floats(axis) for axis in column.flatten()])
+
+
+def in_degrees(crs: Any, column: str) -> tuple[bool, str]:
+    """Whether a reference system's coordinates are longitude and latitude, and its name."""
+    label = crs
+    with suppress(LookupError, TypeError):
+        label = f"{crs['id']['authority']}:{crs['id']['code']}"
+    if isinstance(label, str) and _WGS84_NAMES.fullmatch(label):
+        return True, "WGS 84"
+    pyproj = import_extra("pyproj", "maps", f"Telling the reference system of column {column!r}")
+    try:
+        system = pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError:
+        raise InputError(
+            f"Column {column!r} has the unknown reference system {str(label)[:60]!r}; convert it "
+            "to EPSG:4326, or give --metric euclidean if it is projected."
+        ) from None
+    units = {axis.unit_name.lower() for axis in system.axis_info[:2]}
+    return system.is_geographic and units == {"degree"}, str(system.name)

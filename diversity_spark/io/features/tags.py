@@ -1,0 +1,139 @@
+"""What the conditions need to know of each row, as the tags of its block."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from diversity_spark.common.errors import DiversityWarning, InputError
+from diversity_spark.compute.block import GROUP, MATCH, SCORE
+from diversity_spark.compute.kernels.hashing import fibonacci_hash
+from diversity_spark.compute.kernels.jit import noalloc_kernel
+from diversity_spark.compute.metrics.metric import frozen
+from diversity_spark.io.features import Extracted, Features, find_column, kinds, numbers
+from diversity_spark.io.features.columns import folded
+from diversity_spark.io.features.row_lookup import Matcher
+from diversity_spark.io.formats.cells import as_cell, python_values
+
+_NULL_GROUP = np.iinfo(np.int64).min
+
+
+@dataclass(frozen=True, eq=False)
+class Tagger:
+    """Tags the rows of a batch. A row without a usable score is skipped, as one without a point."""
+
+    features: Features
+    group: str | None = None
+    score: str | None = None
+    matcher: Matcher | None = None
+    score_decimal: str = "."
+
+    @classmethod
+    def of(
+        cls, schema: pa.Schema, features: Features, group: str | None, score: str | None
+    ) -> "Tagger":
+        """For the columns that the options name, which it checks."""
+        if group is not None:
+            kind = schema.field(group := find_column(group, schema)).type
+            if kinds.plain_type(kind).num_fields:
+                raise InputError(f"--group-by needs one value a row, but {group!r} holds {kind}.")
+        if score is not None:
+            kind = schema.field(score := find_column(score, schema)).type
+            if kinds.kind_of_type(kind) not in (kinds.NUMBER, kinds.TEXT):
+                raise InputError(f"--score needs one number a row, but {score!r} holds {kind}.")
+        return cls(features, group, score, score_decimal=features.decimals[0])
+
+    @property
+    def columns(self) -> list[str]:
+        matched = [key.name for key in self.matcher.keys] if self.matcher else []
+        return [name for name in (self.group, self.score, *matched) if name is not None]
+
+    def tag(
+        self, batch: pa.RecordBatch, found: Extracted, locate: Callable[[int], str]
+    ) -> tuple[Extracted, dict[str, np.ndarray]]:
+        """The rows that are usable after all, and their tags."""
+        tags = {}
+        if self.score is not None:
+            tags[SCORE] = numbers(batch.column(self.score), self.score_decimal)
+            found = self._with_scores(found, np.isfinite(tags[SCORE]), locate)
+        if self.group is not None:
+            tags[GROUP] = group_codes(batch.column(self.group))
+        if found.kept is not None:
+            tags = {name: tag[found.kept] for name, tag in tags.items()}
+        if self.matcher:
+            tags[MATCH] = self.matcher.match(batch, found)
+        return found, tags
+
+    def _with_scores(
+        self, found: Extracted, scored: np.ndarray, locate: Callable[[int], str]
+    ) -> Extracted:
+        if scored.all():
+            return found
+        kept = np.arange(len(scored)) if found.kept is None else found.kept
+        usable = np.flatnonzero(scored[kept])
+        first = int(np.setdiff1d(np.arange(len(scored)), kept[usable])[0])
+
+        def describe() -> str:
+            if found.example and first not in kept:
+                return found.example
+            return f"{locate(first)} has no finite number in the --score column {self.score!r}"
+
+        if self.features.invalid == "error":
+            raise InputError(f"{describe()}; mend the row, or give --invalid skip.")
+        skipped = len(scored) - len(usable)
+        return Extracted(found.points.take(usable), kept[usable], skipped, describe)
+
+
+def warn_of_lookalike_groups(column: pa.ChunkedArray) -> None:
+    """`column` has the picks' groups. Two spellings of one name would each get a quota."""
+    first: dict[str, str] = {}
+    if kinds.kind_of_type(column.type) == kinds.TEXT:
+        for name in filter(None, column.to_pylist()):
+            if (other := first.setdefault(folded(name), name)) != name:
+                warnings.warn(
+                    f"The groups {other[:40]!a} and {name[:40]!a} each have a quota of "
+                    "their own. If they are one group, spell them alike.",
+                    DiversityWarning,
+                    stacklevel=2,
+                )
+                return
+
+
+def group_codes(column: pa.Array) -> np.ndarray:
+    """An int64 for each value, the same in every batch and process. Null is a value too."""
+    column = kinds.plain(column)
+    if pa.types.is_integer(column.type):
+        return np.asarray(column.cast(pa.int64(), safe=False).fill_null(_NULL_GROUP))
+    if pa.types.is_floating(column.type):
+        # Adding 0 turns -0.0 into 0.0. NaN is how pandas writes null.
+        values = column.cast(pa.float64()).to_numpy(zero_copy_only=False) + 0.0
+        return np.where(np.isnan(values), _NULL_GROUP, values.view(np.int64))
+    if kinds.kind_of_type(column.type) == kinds.TEXT:
+        return _hashes(column)
+    encoded = column.dictionary_encode()
+    names = pa.array([*map(as_cell, python_values(encoded.dictionary)), None], pa.string())
+    return np.asarray(_hashes(names)[np.asarray(encoded.indices.fill_null(len(names) - 1))])
+
+
+def _hashes(text: pa.Array) -> np.ndarray:
+    text, codes = text.cast(pa.large_string()), np.empty(len(text), np.int64)
+    _, offsets, data = text.buffers()
+    ends = np.frombuffer(offsets, np.int64, len(text) + 1, 8 * text.offset)
+    ends, letters = frozen(ends, np.frombuffer(data or b"", np.uint8))
+    _fill_hashes(ends, letters, codes)
+    if text.null_count:
+        codes[np.asarray(text.is_null())] = _NULL_GROUP
+    return codes
+
+
+@noalloc_kernel
+def _fill_hashes(ends: np.ndarray, data: np.ndarray, codes: np.ndarray) -> None:
+    """Each byte is mixed into all 64 bits, so that two names share a code only by rare chance."""
+    for i in range(len(codes)):
+        code = np.uint64(ends[i + 1] - ends[i]) << np.uint64(8)
+        for at in range(np.uint64(ends[i]), np.uint64(ends[i + 1])):
+            code = fibonacci_hash(code ^ np.uint64(data[at]))
+            code ^= code >> np.uint64(32)
+        codes[i] = np.int64(code)

@@ -1,0 +1,203 @@
+"""Arrow data as the readers make it: columns of vectors, hints in a schema, and joining and taking
+rows of any type.
+"""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from diversity_spark.common.errors import InputError
+from diversity_spark.io.formats.matrices import check_matrix
+from diversity_spark.io.formats.numpy_bridge import to_arrow
+
+INT32_MAX = 2**31 - 1
+# A wider dense vector is taken for a damaged header, which could else ask for any amount of memory.
+MAX_DIMENSIONS = 2**20
+
+_HINTS_KEY = b"diversity-spark"
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What a reader knows about its columns beyond their types. It travels in the schema.
+
+    `delimiter` is set when every column is the text of a delimited file, and `unnamed` when that
+    file has no header. `labels` are columns that the reader made up, which `*` does not match.
+    """
+
+    delimiter: str = ""
+    unnamed: bool = False
+    labels: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, schema: pa.Schema) -> "Hints":
+        stored = json.loads((schema.metadata or {}).get(_HINTS_KEY, "{}"))
+        return cls(**stored | {"labels": tuple(stored.get("labels", ()))})
+
+    def on(self, schema: pa.Schema) -> pa.Schema:
+        return schema.with_metadata(
+            (schema.metadata or {}) | {_HINTS_KEY: json.dumps(asdict(self))}
+        )
+
+
+def without_hints(table: pa.Table) -> pa.Table:
+    kept = {key: value for key, value in (table.schema.metadata or {}).items() if key != _HINTS_KEY}
+    return table.replace_schema_metadata(kept or None)
+
+
+def ml_vector(index: pa.DataType | None = None) -> pa.DataType:
+    """How Spark stores an ML vector. `type` is 0 for sparse and 1 for dense."""
+    index = index or pa.int32()
+    lists = [("indices", pa.list_(index)), ("values", pa.list_(pa.float64()))]
+    return pa.struct([("type", pa.int8()), ("size", index), *lists])
+
+
+def sparse_vectors(
+    offsets: np.ndarray, indices: np.ndarray, values: np.ndarray, size: int | None
+) -> pa.Array:
+    """Compressed rows as ML vectors. `size` is None where the format does not state it."""
+    kind = ml_vector(pa.int64() if size and size > INT32_MAX else None)
+    index, rows = kind.field("size").type, len(offsets) - 1
+    bounds = pa.array(offsets, pa.int32())
+    children = [
+        pa.array(np.zeros(rows, np.int8)),
+        pa.repeat(pa.scalar(size, index), rows),
+        pa.ListArray.from_arrays(bounds, pa.array(indices, index)),
+        pa.ListArray.from_arrays(bounds, pa.array(values.astype(np.float64, copy=False))),
+    ]
+    return pa.StructArray.from_arrays(children, fields=list(kind))
+
+
+def dense_vectors(matrix: np.ndarray) -> pa.Array:
+    """The rows of a matrix as fixed-size lists, which share its memory where they can."""
+    flat = np.ascontiguousarray(matrix, element_type(matrix.dtype)).reshape(-1)
+    return pa.FixedSizeListArray.from_arrays(to_arrow(flat), matrix.shape[1])
+
+
+def element_type(dtype: np.dtype) -> np.dtype:
+    """The nearest type that Arrow has: in this machine's byte order, and 64 bits at most."""
+    return np.dtype(np.float64) if dtype.itemsize > 8 else dtype.newbyteorder("=")
+
+
+def matrix_schema(name: str, dtype: np.dtype, shape: Sequence[int]) -> pa.Schema:
+    """The columns `row` and `features` for an array, once it is known to be a usable matrix."""
+    check_matrix(name, dtype, shape)
+    width = shape[1] if len(shape) == 2 else 1
+    check_dimensions(name, width)
+    element = pa.from_numpy_dtype(element_type(dtype))
+    return labelled_schema({"row": pa.int64()}, pa.list_(element, width))
+
+
+def labelled_schema(labels: Mapping[str, pa.DataType], vectors: pa.DataType) -> pa.Schema:
+    """Columns that the reader made up, and then `features`."""
+    return Hints(labels=tuple(labels)).on(pa.schema([*labels.items(), ("features", vectors)]))
+
+
+def check_dimensions(name: str, width: int) -> None:
+    if not 1 <= width <= MAX_DIMENSIONS:
+        raise InputError(
+            f"{name} has {width:,} values a row; dense vectors may have 1 to {MAX_DIMENSIONS:,}."
+        )
+
+
+def check_names(name: str, columns: Sequence[str]) -> None:
+    if len(set(columns)) < len(columns):
+        twice = next(column for column in columns if columns.count(column) > 1)
+        raise InputError(f"{name} has two columns named {twice!r}; rename one.")
+
+
+def retyped(field: pa.Field, change: Callable[[pa.Field], pa.Field]) -> pa.Field:
+    """The field after `change`, which then gets each field inside what it gave."""
+    field = change(field)
+    kind = field.type
+    inner = [retyped(kind.field(at), change) for at in range(kind.num_fields)]
+    if all(new == kind.field(at) for at, new in enumerate(inner)):
+        return field
+    if pa.types.is_struct(kind):
+        kind = pa.struct(inner)
+    elif pa.types.is_map(kind):
+        kind = pa.map_(*inner[0].type, kind.keys_sorted)
+    elif pa.types.is_large_list(kind):
+        kind = pa.large_list(inner[0])
+    elif pa.types.is_list(kind) or pa.types.is_fixed_size_list(kind):
+        kind = pa.list_(inner[0], getattr(kind, "list_size", -1))
+    return field.with_type(kind)
+
+
+def retyped_schema(schema: pa.Schema, change: Callable[[pa.Field], pa.Field]) -> pa.Schema:
+    return pa.schema([retyped(field, change) for field in schema], schema.metadata)
+
+
+def with_nullable_members(field: pa.Field) -> pa.Field:
+    """Spark leaves nulls in all members of a struct that is null, whatever their own types say."""
+    if not (field.nullable and pa.types.is_struct(field.type)):
+        return field
+    return field.with_type(pa.struct([member.with_nullable(True) for member in field.type]))
+
+
+def has_undeclared_nulls(array: pa.Array) -> bool:
+    """Whether a member of a struct within it holds nulls, though its field says that it cannot."""
+    if isinstance(array, pa.StructArray):
+        members = [(field, array.field(at)) for at, field in enumerate(array.type)]
+        return any(
+            (values.null_count and not field.nullable) or has_undeclared_nulls(values)
+            for field, values in members
+        )
+    is_list = isinstance(array, pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray)
+    return is_list and has_undeclared_nulls(array.values)
+
+
+def without_views(schema: pa.Schema) -> pa.Schema:
+    """Plain text in place of the views that Polars writes, from which Arrow cannot take rows."""
+    return retyped_schema(schema, lambda field: field.with_type(without_view(field.type)))
+
+
+def without_view(kind: pa.DataType) -> pa.DataType:
+    # By name, since pyarrow 15 has no other way to ask.
+    plain = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
+    return plain.get(str(kind), kind)
+
+
+def nbytes_of(rows: pa.Table | pa.RecordBatch) -> int:
+    try:
+        return int(rows.nbytes)
+    except pa.ArrowTypeError:  # Older versions of pyarrow cannot measure a slice of a view.
+        return int(rows.get_total_buffer_size())
+
+
+def column_of(values: Sequence[Any]) -> pa.Array:
+    """Python values as one column. Values that no one type holds become text."""
+    try:
+        return pa.array(values, from_pandas=False)
+    except (pa.ArrowException, OverflowError, TypeError, ValueError):
+        return pa.array([_as_text(value) for value in values], pa.string())
+
+
+def _as_text(value: Any) -> str | None:
+    if value is None:
+        return None
+    if isinstance(value, list | dict | bool):
+        value = json.dumps(value, ensure_ascii=False, default=str)
+    return str(value).encode(errors="replace").decode()
+
+
+def concat_rows(tables: Sequence[pa.Table]) -> pa.Table:
+    """The tables' rows in order. JSON Lines may change a column's type, or add one, at any row."""
+    try:
+        return pa.concat_tables(tables, promote_options="permissive")
+    except pa.ArrowException:
+        names = dict.fromkeys(name for table in tables for name in table.column_names)
+        rows = [row for table in tables for row in table.to_pylist()]
+        return pa.table({name: column_of([row.get(name) for row in rows]) for name in names})
+
+
+def take_rows(table: pa.Table, positions: np.ndarray) -> pa.Table:
+    """The rows at `positions`, in columns of any type."""
+    try:
+        return table.take(to_arrow(np.asarray(positions)))
+    except pa.ArrowException:  # Arrow cannot take from string views, among others.
+        return pa.concat_tables([table.slice(position, 1) for position in positions] or [table[:0]])

@@ -1,0 +1,41 @@
+"""The outputs that only some inputs can give, by suffix."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import IO
+
+import pyarrow as pa
+
+from diversity_spark.io.formats.point_clouds.las_writing import check_las, write_las
+from diversity_spark.io.formats.text.sdf import check_sdf, write_sdf
+from diversity_spark.io.formats.text.smi import check_smi, write_smi
+
+
+@dataclass(frozen=True)
+class FieldOutput:
+    """`check` refuses rows of a schema that `write` could not write."""
+
+    check: Callable[[pa.Schema], None]
+    write: Callable[[Iterable[pa.Table], pa.Schema, IO[bytes]], None]
+
+
+def _las(compressed: bool) -> FieldOutput:
+    return FieldOutput(
+        partial(check_las, compressed=compressed), partial(write_las, compressed=compressed)
+    )
+
+
+FIELD_OUTPUTS = {
+    ".las": _las(compressed=False),
+    ".laz": _las(compressed=True),
+    ".smi": FieldOutput(check_smi, write_smi),
+    ".sdf": FieldOutput(check_sdf, write_sdf),
+}
+
+
+def check_can_give(schema: pa.Schema, *paths: str | None) -> None:
+    """Refuse, before any work, an output that an input of this schema cannot give."""
+    for suffix, output in FIELD_OUTPUTS.items():
+        if any(path and path.lower().endswith(suffix) for path in paths):
+            output.check(schema)

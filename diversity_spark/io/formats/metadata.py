@@ -1,0 +1,78 @@
+"""Which of an input's schema metadata is still true of some of its rows, with other columns."""
+
+import json
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from diversity_spark.io.formats.spark_schema import SCHEMA_KEY, SPARK_KEYS, spark_schema
+
+# In memory, pandas' metadata waits under a key of ours, so that `to_pandas` gives every column of
+# a result as a column and none as the index.
+_PANDAS_KEY, _WAITING_KEY = b"pandas", b"diversity-spark.pandas"
+# What holds for any rows. A key that is not known may count rows or list columns, and is dropped.
+_KEPT = (SPARK_KEYS, b"diversity-spark.", b"huggingface", b"PANDAS_ATTRS")
+
+
+def still_true(schema: pa.Schema, in_file: bool = False) -> dict[bytes, bytes | str] | None:
+    """The schema's metadata, made to agree with the columns that it has now."""
+    rewriters: dict[bytes, Callable[[bytes, pa.Schema], str]] = {
+        SCHEMA_KEY: spark_schema,
+        _PANDAS_KEY: _pandas,
+        _WAITING_KEY: _pandas,
+        b"geo": _geo,
+    }
+    metadata: dict[bytes, bytes | str] = {}
+    for key, stored in (schema.metadata or {}).items():
+        if key in rewriters:
+            # What is malformed, or cannot describe these columns, is better left out.
+            with suppress(LookupError, TypeError, ValueError, AttributeError, RecursionError):
+                metadata[key] = rewriters[key](stored, schema)
+        elif key.startswith(_KEPT):
+            metadata[key] = stored
+    for key in metadata.keys() & {_PANDAS_KEY, _WAITING_KEY}:
+        metadata[_PANDAS_KEY if in_file else _WAITING_KEY] = metadata.pop(key)
+    return metadata or None
+
+
+def _pandas(stored: bytes, schema: pa.Schema) -> str:
+    """Dtypes and a stored index hold. A range as the index, and labels that are no text, do not."""
+    about = json.loads(stored)
+    kinds = dict(zip(schema.names, schema.types, strict=True))
+    plain = {"pandas_type": "object", "numpy_type": "object", "metadata": None}
+    columns = [
+        entry if _has_dtype(kinds[entry["field_name"]], entry["numpy_type"]) else entry | plain
+        for entry in about["columns"]
+        if entry["field_name"] in kinds
+    ]
+    index = [name for name in about["index_columns"] if isinstance(name, str) and name in kinds]
+    return json.dumps(about | {"columns": columns, "index_columns": index, "column_indexes": []})
+
+
+def _has_dtype(kind: pa.DataType, dtype: str) -> bool:
+    """False where a feature's text became numbers, or other files had wider numbers."""
+    if re.match("(large_)?str", dtype) and not dtype.startswith("struct"):
+        return kind in (pa.string(), pa.large_string())
+    if number := re.fullmatch(r"(U?Int|Float)\d+", dtype):
+        return bool(kind == pa.from_numpy_dtype(np.dtype(number[0].lower())))
+    return True
+
+
+def _geo(stored: bytes, schema: pa.Schema) -> str:
+    about = json.loads(stored)
+    columns = {
+        name: _shapes(column) for name, column in about["columns"].items() if name in schema.names
+    }
+    if about["primary_column"] not in columns:
+        raise KeyError(about["primary_column"])
+    return json.dumps(about | {"columns": columns})
+
+
+def _shapes(column: dict[str, Any]) -> dict[str, Any]:
+    """The list of kinds of shapes must be exact or empty, and some rows may lack one of several."""
+    kept = {key: value for key, value in column.items() if key != "bbox"}
+    return kept | {"geometry_types": []} if len(kept.get("geometry_types", ())) > 1 else kept

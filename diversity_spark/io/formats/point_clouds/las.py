@@ -1,0 +1,135 @@
+"""LAS and LAZ, read through laspy. Splits are ranges of points."""
+
+import base64
+import io
+import struct
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from diversity_spark.common.errors import InputError
+from diversity_spark.common.extras import import_extra
+from diversity_spark.io.formats.default_features import with_default_features
+from diversity_spark.io.formats.files import File, damaged, one_line, open_file
+from diversity_spark.io.formats.point_clouds.laz_chunks import chunk_table, decoded_points
+from diversity_spark.io.formats.point_clouds.point_records import as_column, stored_records, too_few
+from diversity_spark.io.formats.source import FileReader, Opened, Split, row_splits
+
+START = rb"LASF.{20}\x01[\0-\5]"
+AXES = ("x", "y", "z")
+
+# The column x carries the file's header, so that rows can be written as they came.
+_HEADER_KEY, _WKT_KEY = b"diversity-spark.las-header", b"diversity-spark.las-wkt"
+# At byte 96: where the points start, and how many variable-length records come before them.
+_LAYOUT = struct.Struct("<96xII")
+_RECORD_HEADER_BYTES = 54
+_EXTENDED_RECORD = struct.Struct("<2x16sHQ32x")
+_WKT_RECORD = (b"LASF_Projection", 2112)
+# A header and its records take a few kilobytes. A far larger one is taken for damage.
+_MOST_HEADER_BYTES = 2**24
+_MOST_EXTENDED_RECORDS = 100
+
+
+def import_laspy(purpose: str, compressed: bool) -> ModuleType:
+    if compressed:
+        import_extra("lazrs", "scans", f"{purpose} a LAZ file")
+    return import_extra("laspy", "scans", f"{purpose} a LAS file")
+
+
+@contextmanager
+def _decoding(path: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, OSError, MemoryError):
+        raise
+    except BaseException as error:
+        # laspy lets errors of any type through, and a panic in lazrs is not even an Exception.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        raise damaged(path, one_line(error) or type(error).__name__) from error
+
+
+@dataclass(frozen=True)
+class LasReader(FileReader):
+    def read(self, split: Split, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        laspy = import_laspy("Reading", compressed=False)
+        with open_file(split.path) as handle, _decoding(split.path):
+            header = laspy.LasHeader.read_from(handle)
+            form, scales, offsets = header.point_format, header.scales, header.offsets
+            runs = decoded_points if header.are_points_compressed else _stored_points
+            for run in runs(split, handle, header):
+                points = np.frombuffer(run, form.dtype())
+                yield _batch(laspy.ScaleAwarePointRecord(points, form, scales, offsets), columns)
+
+
+def _stored_points(split: Split, handle: pa.NativeFile, header: Any) -> Iterator[memoryview]:
+    size, origin = header.point_format.size, header.offset_to_point_data
+    return map(memoryview, stored_records(split, handle, origin, size))
+
+
+def _batch(points: Any, columns: Sequence[str]) -> pa.RecordBatch:
+    with np.errstate(all="ignore"):  # A damaged scale gives points that are skipped as unusable.
+        return pa.RecordBatch.from_pydict(
+            {name: as_column(np.asarray(points[name])) for name in columns}
+        )
+
+
+def column_names(header: Any) -> list[str]:
+    """x, y and z in the file's units, in place of the integers that it stores; then the rest."""
+    return [*AXES, *list(header.point_format.dimension_names)[len(AXES) :]]
+
+
+def open_las(file: File) -> Opened:
+    laspy = import_laspy("Reading", compressed=False)
+    with open_file(file.path) as handle, _decoding(file.path):
+        origin, records = _LAYOUT.unpack(handle.read_at(_LAYOUT.size, 0))
+        if not records * _RECORD_HEADER_BYTES < origin <= min(file.size, _MOST_HEADER_BYTES):
+            raise damaged(file.path, "its header does not fit before its points")
+        stored = handle.read_at(origin, 0)
+        header = laspy.LasHeader.read_from(io.BytesIO(stored))
+        points, size = int(header.point_count), header.point_format.size
+        held = (file.size - origin) // size
+        if header.are_points_compressed and points:
+            held = int(chunk_table(file.path, handle, header)[0].sum())
+        if held < points:
+            raise too_few(file, points, held)
+        metadata = {_HEADER_KEY: stored, _WKT_KEY: _extended_wkt(file, handle, header)}
+        empty = laspy.ScaleAwarePointRecord.zeros(0, header=header)
+        schema = _batch(empty, column_names(header)).schema
+    x = schema.field(0).with_metadata({key: base64.b64encode(v) for key, v in metadata.items()})
+    schema = with_default_features(schema.set(0, x), AXES)
+    return LasReader(schema), row_splits(file.path, points, size)
+
+
+def _extended_wkt(file: File, handle: pa.NativeFile, header: Any) -> bytes:
+    """The reference system, if it stands after the points, among records that may be huge."""
+    position = header.start_of_first_evlr
+    for _ in range(min(header.number_of_evlrs, _MOST_EXTENDED_RECORDS)):
+        if position + _EXTENDED_RECORD.size > file.size:
+            raise damaged(file.path, "it ends before its last records")
+        user, number, size = _EXTENDED_RECORD.unpack(
+            handle.read_at(_EXTENDED_RECORD.size, position)
+        )
+        position += _EXTENDED_RECORD.size
+        if (user.rstrip(b"\0"), number) == _WKT_RECORD and size < 2**16:
+            return bytes(handle.read_at(size, position))
+        position += size
+    return b""
+
+
+def header_of(schema: pa.Schema, laspy: ModuleType) -> Any | None:
+    """The header of the file that rows of this schema came from, if that was LAS or LAZ."""
+    stored = (schema.field("x").metadata or {}) if "x" in schema.names else {}
+    if _HEADER_KEY not in stored:
+        return None
+    with _decoding("The LAS header in column 'x'"):
+        header = laspy.LasHeader.read_from(io.BytesIO(base64.b64decode(stored[_HEADER_KEY])))
+        if wkt := base64.b64decode(stored[_WKT_KEY]):
+            user, number = _WKT_RECORD
+            header.vlrs.append(laspy.VLR(user.decode(), number, "", wkt))
+    return header

@@ -1,0 +1,104 @@
+"""The Point Cloud Library's PCD: as text, binary, or compressed field by field."""
+
+import math
+import struct
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from diversity_spark.common.extras import import_extra
+from diversity_spark.io.formats.files import File, damaged, open_file
+from diversity_spark.io.formats.point_clouds.point_records import (
+    PADDING,
+    PointField,
+    as_column,
+    header_lines,
+    open_ascii,
+    open_binary,
+    scan_schema,
+)
+from diversity_spark.io.formats.source import FileReader, Opened, Split, bounded
+
+START = rb"(\xef\xbb\xbf)?(#[^\n]*\n|\s)*+(VERSION +\S+\s+)?FIELDS [^\n]*\n\s*SIZE "
+
+_SIZES = struct.Struct("<II")
+# In LZF, three bytes stand for 264 at most.
+_MOST_LZF_RATIO = 88
+
+
+@dataclass(frozen=True)
+class CompressedReader(FileReader):
+    """From byte `origin`, `stored` bytes of LZF hold all values of one field after another."""
+
+    fields: tuple[PointField, ...]
+    origin: int
+    stored: int
+
+    def read(self, split: Split, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        lzf = import_extra("lzf", "scans", "Reading a compressed PCD file")
+        with open_file(split.path) as handle:
+            packed = handle.read_at(self.stored, self.origin)
+        try:
+            data = lzf.decompress(packed, split.nbytes) or b""
+        except ValueError:
+            data = b""
+        if len(data) != split.nbytes:
+            raise damaged(split.path, "its points do not decompress")
+        points, offset, batch = split.stop, 0, {}
+        for field in self.fields:
+            if field.name in columns:
+                values = np.frombuffer(data, field.dtype, points * field.count, offset)
+                batch[field.name] = as_column(values.reshape(points, field.count))
+            offset += points * field.nbytes
+        yield from bounded(pa.RecordBatch.from_pydict(batch))
+
+
+def open_pcd(file: File) -> Opened:
+    lines, header = header_lines(file, "DATA")
+    entries = {line[0]: line[1:] for line in lines}
+    try:
+        (storage,) = entries["DATA"]
+        fields = _fields(entries, storage)
+        sides = entries.get("POINTS") or [*entries["WIDTH"], *entries["HEIGHT"]]
+        points = math.prod(int(np.uint64(side)) for side in sides)
+    except (LookupError, ValueError, TypeError, OverflowError):
+        raise damaged(file.path, "its header's fields, sizes, types and counts disagree") from None
+    if storage == "ascii":
+        return open_ascii(file, fields, header, points, more_follows=False)
+    if storage == "binary":
+        return open_binary(file, fields, header, points)
+    if storage != "binary_compressed":
+        raise damaged(file.path, f"its header has DATA {storage[:40]!r}")
+    return _open_compressed(file, [f for f in fields if f.name != PADDING], len(header), points)
+
+
+def _fields(entries: dict[str, list[str]], storage: str) -> list[PointField]:
+    names, fields = entries["FIELDS"], []
+    counts = entries.get("COUNT", ["1"] * len(names))
+    for name, kind, size, count in zip(
+        names, entries["TYPE"], entries["SIZE"], counts, strict=True
+    ):
+        code = {"F": "f", "I": "i", "U": "u"}[kind] + str(int(size))
+        if name in ("rgb", "rgba") and code == "f4":
+            # A colour's four bytes only pose as a float, and as one they may be NaN or be rounded.
+            code = "f8" if storage == "ascii" else "u4"
+        if code in ("f2", "f16"):
+            raise ValueError(code)
+        fields.append(PointField(name, np.dtype(f"<{code}"), int(count)))
+    return fields
+
+
+def _open_compressed(file: File, fields: list[PointField], origin: int, points: int) -> Opened:
+    schema = scan_schema(file.path, fields)
+    with open_file(file.path) as handle:
+        stored, nbytes = _SIZES.unpack(
+            handle.read_at(_SIZES.size, origin).ljust(_SIZES.size, b"\0")
+        )
+    origin += _SIZES.size
+    fits = origin + stored <= file.size and nbytes <= stored * _MOST_LZF_RATIO
+    if points and not (fits and nbytes == points * sum(field.nbytes for field in fields)):
+        raise damaged(file.path, f"its data is not of the {points:,} points that its header claims")
+    splits = [Split(file.path, 0, points, nbytes, points)] if points else []
+    return CompressedReader(schema, tuple(fields), origin, stored), splits

@@ -1,0 +1,45 @@
+"""What Hugging Face's `save_to_disk` writes.
+
+A dataset's `state.json` lists its Arrow files; `map` and `filter` leave others beside them. A
+dictionary of datasets has a folder for each split that `dataset_dict.json` names.
+"""
+
+import json
+
+import pyarrow as pa
+
+from diversity_spark.common.errors import InputError
+from diversity_spark.io.formats.files import file_at, read_whole
+from diversity_spark.io.formats.tables.table import Entry, Table, inside, parsing
+
+KIND = "Hugging Face dataset"
+INFO, STATE, SPLITS = "dataset_info.json", "state.json", "dataset_dict.json"
+
+
+def read_one(root: str) -> Table:
+    return Table(KIND, root, dict.fromkeys(_data_files(root), Entry()))
+
+
+def read_splits(root: str) -> Table:
+    """All splits, told apart by a column."""
+    with parsing(path := f"{root}/{SPLITS}"):
+        folders = {split: inside(root, split) for split in json.loads(read_whole(path))["splits"]}
+    entries = {
+        file: Entry({"split": split})
+        for split, folder in folders.items()
+        for file in _data_files(folder)
+    }
+    return Table(KIND, root, entries, (pa.field("split", pa.string()),))
+
+
+def _data_files(folder: str) -> list[str]:
+    if file_at(path := f"{folder}/{STATE}") is None:
+        raise InputError(f"The {KIND} {folder} has no {STATE}; copy or save it again.")
+    with parsing(path):
+        state = json.loads(read_whole(path))
+        if state.get("_indices_data_files"):
+            raise InputError(
+                f"The {KIND} {folder} keeps a selection of its rows in a file of indices. Load "
+                "it, call flatten_indices(), and save it again."
+            )
+        return [inside(folder, file["filename"]) for file in state["_data_files"]]

@@ -1,0 +1,79 @@
+"""`Table`, what a folder's log or list says of its files."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyarrow as pa
+
+from diversity_spark.common.errors import InputError
+from diversity_spark.io.formats.files import File, Labels, damaged, read_whole
+from diversity_spark.io.formats.source import Opened
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A live file. `labels` are values that all its rows share and that it does not store.
+
+    `deleted` counts its rows that the log strikes out. `open` is set where the file alone does
+    not tell what it means.
+    """
+
+    labels: Labels = field(default_factory=dict)
+    deleted: int = 0
+    open: Callable[[File], Opened] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`entries` has each live file by its path, and `labels` the types of their labels.
+
+    `columns` is the order of all columns, where the table has one. An `append_only` table never
+    moves rows to other files.
+    """
+
+    kind: str
+    root: str
+    entries: Mapping[str, Entry]
+    labels: tuple[pa.Field, ...] = ()
+    columns: tuple[str, ...] = ()
+    append_only: bool = False
+
+    def __str__(self) -> str:
+        return f"the {self.kind} {self.root}"
+
+
+def pass_a_dataframe(root: str, what: str, spark_format: str) -> InputError:
+    """The refusal of a table that Spark can read, given its connector."""
+    return InputError(
+        f"{root} is {what}. Pass a DataFrame instead: "
+        f"spark.read.format({spark_format!r}).load({root!r})."
+    )
+
+
+@contextmanager
+def parsing(path: str) -> Iterator[None]:
+    """Turns what goes wrong with a log's contents into an error that names it."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        raise damaged(path, "it is not the list of files that its name promises") from error
+
+
+def json_lines(path: str, header: bytes | None = None) -> list[Any]:
+    """A log file's entries, which follow the line `header` if there is one."""
+    lines = read_whole(path).splitlines()
+    if header is not None and lines[:1] != [header]:
+        raise damaged(path, f"its first line is not {header.decode()}")
+    return [json.loads(line) for line in lines[1 if header else 0 :] if line.strip()]
+
+
+def inside(root: str, relative: str) -> str:
+    """The path that a list gives relative to its folder, which it may not leave."""
+    if {"", ".", ".."} & set(relative.split("/")) or "\0" in relative:
+        raise ValueError(f"{relative!r} is no path inside a folder")
+    return f"{root}/{relative}"

@@ -1,0 +1,125 @@
+"""UCI bags of words: three lines of counts, then `document word count` lines, by document.
+
+A record is all the lines of one document. Words count from 1 in the file and from 0 in the vectors.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from diversity_spark.common.errors import InputError
+from diversity_spark.io.formats.arrow_types import (
+    INT32_MAX,
+    labelled_schema,
+    ml_vector,
+    sparse_vectors,
+)
+from diversity_spark.io.formats.files import File, damaged, open_file, read_tail
+from diversity_spark.io.formats.source import Split
+from diversity_spark.io.formats.text.encoding import Head
+from diversity_spark.io.formats.text.records import BadRecord, Records, TextReader
+
+HEADER = re.compile(rb"\s*(\d{1,18})[ \t]*[\r\n]\s*(\d{1,18})[ \t]*[\r\n]\s*(\d{1,18})\s*[\r\n]")
+
+_ENTRY = re.compile(rb"\s*(\d{1,18}[ \t]+\d{1,18}[ \t]+\d{1,18}\s*)?")
+_SCHEMA = labelled_schema({"document": pa.int64()}, ml_vector())
+
+
+@dataclass(frozen=True)
+class DocwordReader(TextReader):
+    documents: int
+    words: int
+    entries: int
+
+    def ends(self, data: bytes, final: bool) -> np.ndarray:
+        lines = super().ends(data, final)
+        if not len(lines):
+            return lines
+        starts, table = self._entries(data, lines)
+        for entry in np.flatnonzero(np.diff(table[:, 0]) < 0)[:1]:
+            raise BadRecord(
+                starts[entry + 1], "a document out of order; sort the lines by document"
+            )
+        for column, name, most in ((0, "document", self.documents), (1, "word", self.words)):
+            for entry in np.flatnonzero((table[:, column] < 1) | (table[:, column] > most))[:1]:
+                has = f"{name} {table[entry, column]:,}, but the header allows 1 to {most:,}"
+                raise BadRecord(starts[entry], has)
+        ends = starts[1:][np.diff(table[:, 0]) > 0]
+        return np.append(ends, len(data)) if final else ends
+
+    def first_record(self, window: bytes) -> int | None:
+        try:
+            return next(iter(self.ends(window, False).tolist()), None)
+        except BadRecord:
+            return None
+
+    def splits(self, file: File) -> list[Split]:
+        splits = super().splits(file)
+        # No one split sees every line, so a short last document prompts a count of them here.
+        if len(splits) > 1 and read_tail(file, 64).split()[-3:-2] != [b"%d" % self.documents]:
+            blocks = (records for split in splits for records in self.records(split))
+            self._check_total(file.path, sum(len(self._table(b)) for b in blocks if len(b)))
+        return splits
+
+    def read(self, split: Split, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        total = 0
+        for batch in super().read(split, columns):
+            total += len(batch.column("features").field("values").values)
+            yield batch
+        with open_file(split.path) as handle:
+            if split.stop - split.start == handle.size():
+                self._check_total(split.path, total)
+
+    def parse(self, records: Records, columns: Sequence[str] | None) -> pa.RecordBatch:
+        documents, words, counts = self._table(records).T
+        offsets = np.flatnonzero(np.diff(documents, prepend=0, append=0))
+        vectors = sparse_vectors(offsets, words - 1, counts, self.words)
+        return pa.RecordBatch.from_pydict(
+            {"document": documents[offsets[:-1]], "features": vectors}
+        )
+
+    def _table(self, records: Records) -> np.ndarray:
+        text = bytes(records.joined())
+        return self._entries(text, super().ends(text, True))[1]
+
+    def _entries(self, data: bytes, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The starts of the lines that hold an entry, and their three numbers each."""
+        from pyarrow import csv
+
+        starts, names = np.append(0, ends[:-1]), ["document", "word", "count"]
+        try:
+            table = csv.read_csv(
+                pa.BufferReader(pa.py_buffer(data)[: ends[-1]]),
+                csv.ReadOptions(use_threads=False, column_names=names),
+                csv.ParseOptions(delimiter=" ", quote_char=False),
+                csv.ConvertOptions(column_types=dict.fromkeys(names, pa.int64()), null_values=[]),
+            )
+            if table.num_rows == len(starts):
+                return starts, np.column_stack([column.to_numpy() for column in table.columns])
+        except pa.ArrowInvalid:
+            pass
+        filled = []
+        for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
+            if not (entry := _ENTRY.fullmatch(data, start, end)):
+                raise BadRecord(start, "something other than `document word count`")
+            filled.append(entry[1] is not None)
+        return starts[filled], np.array(data[: ends[-1]].split(), np.int64).reshape(-1, 3)
+
+    def _check_total(self, path: str, total: int) -> None:
+        if total != self.entries:
+            raise damaged(path, f"its header claims {self.entries:,} entries and it has {total:,}")
+
+
+def sniff_docword(head: Head) -> DocwordReader:
+    if not (header := HEADER.match(head.text)):
+        raise InputError(
+            f"{head.path} does not start with the counts of documents, words and entries, "
+            "a line each; give the right --format."
+        )
+    documents, words, entries = map(int, header.groups())
+    if not 1 <= words <= INT32_MAX:
+        raise damaged(head.path, f"its header claims {words:,} words")
+    return DocwordReader(_SCHEMA, head.coding, header[0], documents, words, entries)

@@ -1,0 +1,106 @@
+"""A GeoJSON FeatureCollection, read as JSON Lines of each feature's properties and `geometry`.
+
+The geometry stays GeoJSON, as text. The file is one split, of which a few megabytes are held.
+"""
+
+import codecs
+import json
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from diversity_spark.common.errors import InputError
+from diversity_spark.common.extras import import_extra
+from diversity_spark.io.formats.default_features import with_default_features
+from diversity_spark.io.formats.files import File, damaged, one_line
+from diversity_spark.io.formats.source import Split
+from diversity_spark.io.formats.text.encoding import MAX_LINE_BYTES, Head, decoded, too_long
+from diversity_spark.io.formats.text.jsonl import JsonReader, sniff_jsonl
+from diversity_spark.io.formats.text.records import Records
+
+# The collection says what it is, or its keys are sorted and a feature does.
+START = (
+    rb'\s*\{(?:[^{]*?"type"\s*:\s*"FeatureCollection"'
+    rb'|\s*"(?:bbox|crs|features)"(?s:.{0,4096}?)"type"\s*:\s*"Feature")'
+)
+_FEATURES = re.compile(rb'"features"\s*:\s*\[\s*[{\]]')
+_CRS = re.compile(rb'"crs"\s*:\s*\{[^{}]*\{[^{}]*"name"\s*:\s*"([^"]+)"')
+# Parsed, JSON takes many times its size, so less of it is parsed at a time than is read.
+_PARSED_BYTES = 2**19
+
+
+@dataclass(frozen=True)
+class GeoJsonReader(JsonReader):
+    """`crs` is the reference system that the collection names, as GeoJSON's first edition could."""
+
+    crs: str | None
+
+    def splits(self, file: File) -> list[Split]:
+        return self.as_one_split(file)
+
+    def cut(self, split: Split, chunks: Iterable[bytes]) -> Iterator[Records]:
+        count = 0
+        for lines in _lines(split.path, decoded(split.path, chunks, self.coding), self.crs, True):
+            ends = np.cumsum([len(line) for line in lines])
+            yield Records(b"".join(lines), np.append(0, ends[:-1]), ends, count)
+            count += len(lines)
+
+    def locate(self, split: Split, offset: int, before: Sequence[Split]) -> str:
+        return f"feature {offset + 1:,}"
+
+
+def _lines(path: str, text: Iterable[bytes], crs: str | None, whole: bool) -> Iterator[list[bytes]]:
+    """Runs of features, as lines. Unless it is `whole`, the text may end anywhere."""
+    ijson = import_extra("ijson", "maps", "Reading GeoJSON")
+    found = ijson.sendable_list()
+    parser = ijson.items_coro(found, "features.item", use_float=True, multiple_values=True)
+    pieces = (c[at : at + _PARSED_BYTES] for c in text for at in range(0, len(c), _PARSED_BYTES))
+    pending = 0
+    try:
+        for piece in chain([next(pieces, b"").removeprefix(codecs.BOM_UTF8) or b" "], pieces):
+            parser.send(piece)
+            pending = 0 if found else pending + len(piece)
+            if pending > MAX_LINE_BYTES:
+                raise too_long(f"A feature of {path}")
+            if found:
+                yield [_line(path, feature, crs) for feature in found]
+                found.clear()
+        if whole:
+            parser.close()
+    except (ijson.JSONError, UnicodeError, RecursionError) as error:
+        raise damaged(path, one_line(error)[:80]) from None
+    finally:
+        with suppress(ijson.JSONError, UnicodeError):
+            parser.close()
+
+
+def _line(path: str, feature: Any, crs: str | None) -> bytes:
+    if not isinstance(feature, dict) or not isinstance(feature.get("properties") or {}, dict):
+        raise InputError(f"{path} has {str(feature)[:40]!r} where a GeoJSON feature belongs.")
+    row, geometry = dict(feature.get("properties") or {}), feature.get("geometry")
+    if "geometry" in row:
+        row["properties.geometry"] = row.pop("geometry")
+    if "id" in feature:
+        row = {"feature_id" if "id" in row else "id": feature["id"], **row}
+    if crs and isinstance(geometry, dict):
+        geometry.setdefault("crs", {"type": "name", "properties": {"name": crs}})
+    row["geometry"] = None if geometry is None else json.dumps(geometry)
+    return json.dumps(row).encode() + b"\n"
+
+
+def sniff_geojson(head: Head) -> JsonReader:
+    text = head.text + head.unfinished
+    if not _FEATURES.search(text):  # A feature a line.
+        return sniff_jsonl(head)
+    stated = _CRS.search(text.partition(b'"features"')[0]) or _CRS.search(text[-1024:])
+    crs = stated[1].decode() if stated and not stated[1].endswith(b"CRS84") else None
+    lines = next(_lines(head.path, [text], crs, head.is_all), None)
+    if not lines:
+        raise InputError(f"{head.path} has 0 features; give a GeoJSON FeatureCollection of points.")
+    schema = sniff_jsonl(replace(head, text=b"".join(lines))).schema
+    return GeoJsonReader(with_default_features(schema, ["geometry"]), head.coding, b"", crs)

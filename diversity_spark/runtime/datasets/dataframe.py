@@ -1,0 +1,194 @@
+"""A Spark DataFrame as the input.
+
+A DataFrame may give its rows in another order each time it runs, so no position is joined back:
+rows travel with their points. Once it is persisted, heavy columns stay behind, and the picks find
+them again by the content of the others.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from inspect import signature
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyspark
+from pyspark.sql import functions, types
+from pyspark.sql.pandas.types import from_arrow_type, to_arrow_schema
+
+from diversity_spark.common.errors import InputError
+from diversity_spark.common.options import Options, ReadOptions
+from diversity_spark.compute.block import Block
+from diversity_spark.compute.identity import extend_by_content
+from diversity_spark.io.features import Features, resolve
+from diversity_spark.io.formats.spark_schema import SCHEMA_KEY, VERSION_KEY
+from diversity_spark.runtime.datasets.dataset import Dataset, Input, Open
+from diversity_spark.runtime.datasets.frame_cache import cached
+from diversity_spark.runtime.datasets.frame_casts import with_nullable_voids, with_times_as_text
+from diversity_spark.runtime.datasets.frame_head import Head
+from diversity_spark.runtime.datasets.frame_scans import (
+    KEY,
+    frame_of,
+    key_of,
+    row_hash,
+    rows_with_keys,
+    scanned_columns,
+)
+from diversity_spark.runtime.datasets.reading import OFFSET_BITS, Reader, Stretch
+from diversity_spark.runtime.engines.engine import Engine
+from diversity_spark.runtime.engines.shards import Shards
+from diversity_spark.runtime.engines.spark.jobs import is_connect, spark_job
+from diversity_spark.runtime.engines.spark.map_in_arrow import FrameShards
+
+
+class _Copy(NamedTuple):
+    """Cached `shards`, whose batches have the columns `names`: those `needed`, and perhaps more."""
+
+    shards: Shards
+    names: list[str]
+    needed: Sequence[str]
+
+
+@dataclass(frozen=True, eq=False)
+class FrameInput(Input):
+    """`frame` has plain column names, and is read in `count` shards.
+
+    Results are DataFrames too, unless there are `features`, which then type an Arrow table.
+    """
+
+    engine: Engine
+    schema: pa.Schema
+    frame: Any
+    count: int
+    column_bytes: Mapping[str, int]
+    features: Features | None = None
+    is_sorted: bool = False
+    copy: _Copy | None = None
+
+    def repeatable(self) -> Input:
+        if self.is_sorted:
+            return self
+        in_order = replace(self, is_sorted=True, copy=None)
+        return in_order.persist(self.copy.needed)[0] if self.copy else in_order
+
+    def shards(self, columns: Sequence[str] | None = None) -> tuple[Shards, Open]:
+        if self.copy and columns is not None and set(columns) <= set(self.copy.names):
+            return self.copy.shards, partial(_open, self.copy.names)
+        return self._shards_of(self.frame), partial(_open, self.schema.names)
+
+    def persist(self, columns: Sequence[str]) -> tuple[Input, int]:
+        """With a cached copy of `columns`, where allowed; and the bytes that a row then sheds."""
+        names = scanned_columns(self.column_bytes, columns)
+        left = sum(size for name, size in self.column_bytes.items() if name not in names)
+        frame = self.frame
+        if len(names) < len(self.schema):
+            frame = frame.select(*self._plain(names), key_of(frame, self._plain(names)).alias(KEY))
+            names = [*names, KEY]
+        shards = self._shards_of(frame).through(partial(cached, cleanup=self.engine.cleanup))
+        return (replace(self, copy=_Copy(shards, names, columns)), left) if shards else (self, 0)
+
+    def _shards_of(self, frame: Any) -> FrameShards:
+        if self.is_sorted:
+            # A retried task may get its rows in another order. Sorted, they get the same ids again,
+            # and identical rows still get different ones.
+            frame = frame.sortWithinPartitions(row_hash(frame))
+        return FrameShards.of_batches(frame, self.count)
+
+    def _plain(self, names: Sequence[str]) -> list[str]:
+        return [self.frame.columns[self.schema.names.index(name)] for name in names]
+
+    def extend(self, pool: Block, found: Block) -> Block:
+        return extend_by_content(pool, found)
+
+    def fetch(self, block: Block) -> pa.Table:
+        assert block.rows is not None
+        rows, (*names, last) = block.rows, block.rows.column_names
+        if last == KEY:
+            key, keys = key_of(self.frame, self._plain(names)), rows[KEY].to_numpy()
+            rows = rows_with_keys(self.frame, self.count, key, keys).rename_columns(
+                self.schema.names
+            )
+        return rows.replace_schema_metadata(self.schema.metadata)
+
+    def present(self, rows: pa.Table, block: Block, added: int) -> tuple[Any, np.ndarray | None]:
+        if self.features:
+            return self.features.typed(rows), None
+        return frame_of(self.frame.sparkSession, rows, self.spark_schema(rows.schema, False)), None
+
+    def spark_schema(self, schema: pa.Schema, null_integers: bool = True) -> Any:
+        """The frame's exact types under the names of `schema`, then its added columns."""
+        own = self.frame.schema.fields
+        new = [
+            types.StructField(
+                "", from_arrow_type(kind), null_integers or not pa.types.is_integer(kind)
+            )
+            for kind in schema.types[len(own) :]
+        ]
+        return types.StructType(
+            [
+                types.StructField(name, field.dataType, field.nullable, field.metadata)
+                for name, field in zip(schema.names, [*own, *new], strict=True)
+            ]
+        )
+
+
+def open_frame(data: Any, options: Options, engine: Engine, as_frame: bool = True) -> Dataset:
+    """`as_frame` says whether results are DataFrames too, or Arrow tables."""
+    if data.isStreaming:
+        raise InputError("This DataFrame is a stream; use StreamSelector with foreachBatch.")
+    if twice := [name for name, count in Counter(data.columns).items() if count > 1]:
+        raise InputError(f"The DataFrame has two columns named {twice[0]!r}; rename one.")
+    frame = with_nullable_voids(with_plain_names(data))
+    own_types = frame.toDF(*data.columns).schema
+    # Parquet output carries these, as if Spark had written it.
+    about = {SCHEMA_KEY: own_types.json(), VERSION_KEY: pyspark.__version__}
+    schema = _arrow_schema(own_types).with_metadata(about)
+    readable = with_times_as_text(frame)
+    head = Head(readable, _arrow_schema(readable.toDF(*data.columns).schema))
+    reader = Reader(resolve(schema, head.sample, options.only(ReadOptions)), carry=True)
+    sizes, own = head.column_bytes(reader.columns), _count_partitions(frame)
+    sample = schema.empty_table() if head.has_fixed_width else head.sample(reader.columns)
+    row_bytes = sum(sizes.values()) + reader.row_bytes(sample.select(reader.columns))
+    partitions = options.partitions or own
+    count = partitions if options.dealing == "as-is" else own
+    if count > own:
+        frame = frame.repartition(partitions)
+    engine = replace(engine, session=lambda: frame.sparkSession)
+    opened = FrameInput(engine, schema, frame, count, sizes, None if as_frame else reader.features)
+    return Dataset(opened, reader, partitions, row_bytes, options.memory)
+
+
+def with_plain_names(frame: Any) -> Any:
+    """The columns as c0, c1 and so on, since Spark reads a dot in a name as a path."""
+    return frame.toDF(*(f"c{i}" for i in range(len(frame.columns))))
+
+
+def _count_partitions(frame: Any) -> int:
+    with spark_job(frame.sparkSession, "Counting partitions"):
+        if not is_connect(frame):
+            return max(int(frame.rdd.getNumPartitions()), 1)
+        numbers = frame.select(functions.spark_partition_id().alias("number"))
+        return int(numbers.agg(functions.max("number")).first()[0] or 0) + 1
+
+
+def _arrow_schema(schema: Any) -> pa.Schema:
+    # Newer Sparks want a zone for timestamps. Only feature types matter here, so any will do.
+    zone: dict[str, Any] = (
+        {"timezone": "UTC"} if "timezone" in signature(to_arrow_schema).parameters else {}
+    )
+    for field in schema:
+        try:
+            to_arrow_schema(types.StructType([field]), **zone)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"Column {field.name!r} has type {field.dataType.simpleString()}, which Spark "
+                "cannot pass through Arrow. Cast it or drop it."
+            ) from None
+    return to_arrow_schema(schema, **zone)
+
+
+def _open(names: list[str], shard: int, batches: Iterator[pa.RecordBatch]) -> Iterator[Stretch]:
+    named = (pa.RecordBatch.from_arrays(batch.columns, names) for batch in batches)
+    yield Stretch(named, shard << OFFSET_BITS, lambda row: f"partition {shard}, row {row + 1}")

@@ -1,0 +1,110 @@
+"""From whatever the user passed to a dataset on an engine."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from diversity_spark.common.errors import DiversityWarning, InputError
+from diversity_spark.common.options import FORMAT_NAMES, Options, ReadOptions, Resources
+from diversity_spark.io.formats.field_outputs import check_can_give
+from diversity_spark.io.formats.file_source import open_source
+from diversity_spark.io.formats.files import UnknownStorage, as_paths, is_refusal
+from diversity_spark.io.formats.memory import open_memory
+from diversity_spark.io.formats.source import Source
+from diversity_spark.io.formats.tables.listing import refuse_tables
+from diversity_spark.runtime.datasets.array_columns import with_array_columns
+from diversity_spark.runtime.datasets.dataset import Dataset
+from diversity_spark.runtime.datasets.fitting import with_scale
+from diversity_spark.runtime.datasets.splits import open_splits
+from diversity_spark.runtime.engines.engine import Engine, open_engine
+from diversity_spark.runtime.engines.spark.jobs import spark_job
+
+
+@contextmanager
+def open_dataset(data: Any, options: Options) -> Iterator[Dataset]:
+    """Open and check `data`, which may also be an opened `Source`, and fit its scale.
+
+    Spark starts only when the first task is due, and stops on exit if it was started here.
+    """
+    with open_engine(options.only(Resources)) as engine:
+        dataset = _open(data, options, engine)
+        check_can_give(dataset.input.schema, options.output, options.dropped)
+        yield with_scale(with_array_columns(dataset, options), options.scale)
+
+
+def is_spark_data(data: Any) -> bool:
+    if "pyspark" not in sys.modules:
+        return False
+    return hasattr(type(data), "mapInArrow") or hasattr(type(data), "mapPartitions")
+
+
+def _open(data: Any, options: Options, engine: Engine) -> Dataset:
+    reading = options.only(ReadOptions)
+    if is_spark_data(data):
+        from diversity_spark.runtime.datasets.dataframe import open_frame
+        from diversity_spark.runtime.datasets.from_rdd import as_frame
+
+        if options.engine == "local" or options.master:
+            raise InputError("Spark data runs on its own session; leave out --engine and --master.")
+        return open_frame(as_frame(data), options, engine)
+    if isinstance(data, Source):
+        source = data
+    elif (paths := as_paths(data)) is None:
+        source = open_memory(data)
+    else:
+        try:
+            source = open_source(paths, reading)
+        except UnknownStorage:
+            if engine.session is None:
+                raise
+            from diversity_spark.runtime.datasets.dataframe import open_frame
+
+            frame = _read_by_spark(paths, reading, engine.session())
+            return open_frame(frame, options, engine, as_frame=False)
+    return open_splits(source, reading, options.only(Resources), engine, data)
+
+
+def _spark_finds(session: Any, pattern: str) -> bool:
+    """Whether anything matches a glob. Connect has no other way to ask Hadoop than to load it."""
+    try:
+        return bool(session.read.format("binaryFile").load(pattern).columns)
+    except Exception as error:  # Py4J, Connect and PySpark each raise their own.
+        if "PATH_NOT_FOUND" in str(error) or is_refusal(error):
+            return False
+        raise
+
+
+def _read_by_spark(paths: list[str], options: ReadOptions, session: Any) -> Any:
+    """A DataFrame, for storage that Spark has a connector for and pyarrow has not."""
+    with spark_job(session, "Opening the input"):
+        refuse_tables(paths, partial(_spark_finds, session))
+    suffix = paths[0].lower().removesuffix(".gz").rpartition(".")[2]
+    name = options.format or (suffix if suffix in FORMAT_NAMES else "parquet")
+    if name not in ("parquet", "csv", "tsv", "jsonl"):
+        raise InputError(f"Only Spark can open {paths[0]}, and its reader does not read {name}.")
+    if (options.header or "").isdigit():
+        raise InputError(f"Only Spark can open {paths[0]}, and its reader takes one header row.")
+    warnings.warn(
+        f"pyarrow cannot open {paths[0]}, so Spark's own reader reads it, which is slower.",
+        DiversityWarning,
+        stacklevel=2,
+    )
+    reader = session.read.option("mode", "FAILFAST")
+    with spark_job(session, "Opening the input"):
+        if name == "parquet":
+            return reader.parquet(*paths)
+        if name == "jsonl":
+            return reader.json(paths)
+        else:
+            return reader.csv(
+                paths,
+                sep=options.delimiter or ("\t" if name == "tsv" else ","),
+                header=options.header != "no",
+                encoding=options.encoding,
+                quote="" if options.quotes == "no" else '"',
+                escape='"',
+                multiLine=True,
+            )

@@ -1,0 +1,74 @@
+"""Reading a second table, that of --include or --away-from, on the driver."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+
+from diversity_spark.common.errors import InputError
+from diversity_spark.common.options import ReadOptions
+from diversity_spark.io.formats.file_source import open_source
+from diversity_spark.io.formats.files import as_paths
+from diversity_spark.io.formats.memory import open_memory
+from diversity_spark.io.formats.source import Source, first_rows
+from diversity_spark.runtime.datasets.inputs import is_spark_data
+
+
+@dataclass(frozen=True)
+class Side:
+    """Both functions take column names: `sample` gives the first rows, and `batches` all.
+
+    `given` is what the user passed.
+    """
+
+    schema: pa.Schema
+    sample: Callable[[Sequence[str]], pa.Table]
+    batches: Callable[[Sequence[str]], Iterator[pa.RecordBatch]]
+    given: Any = None
+
+    def is_empty(self) -> bool:
+        return not self.schema.names or not len(self.sample(self.schema.names[:1]))
+
+
+@contextmanager
+def about(option: str) -> Iterator[None]:
+    """Say which table an error is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{option}: {error}") from None
+
+
+def open_side(data: Any, options: ReadOptions) -> Side | None:
+    """Any kind of data that `select` takes; None if it has no rows."""
+    if data is None or (isinstance(data, list | tuple) and not data):
+        return None
+    if is_spark_data(data):
+        from diversity_spark.runtime.datasets.frame_batches import FrameBatches
+
+        if (frame := FrameBatches.of(data)) is None:
+            return None
+        side = Side(frame.schema, frame.sample, frame.batches)
+    else:
+        paths = as_paths(data)
+        source = open_memory(data) if paths is None else _open_files(paths, options)
+        side = Side(source.schema, partial(first_rows, source), partial(_batches, source))
+    return None if side.is_empty() else replace(side, given=data)
+
+
+def _open_files(paths: list[str], options: ReadOptions) -> Source:
+    """The options that describe the input's files apply only to files that need them."""
+    try:
+        detected = replace(
+            options, format=None, encoding=None, delimiter=None, header=None, quotes=None
+        )
+        return open_source(paths, detected)
+    except InputError:
+        return open_source(paths, options)
+
+
+def _batches(source: Source, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+    return (batch for split in source.splits for batch in source.read(split, columns))

@@ -1,0 +1,201 @@
+"""An input whose tasks read their own splits: files, or data held in memory."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from diversity_spark.common.options import ReadOptions, Resources
+from diversity_spark.compute.block import Block
+from diversity_spark.compute.identity import extend_by_id
+from diversity_spark.io.features import Features, resolve
+from diversity_spark.io.formats.arrow_types import concat_rows
+from diversity_spark.io.formats.libraries import like_input
+from diversity_spark.io.formats.memory import MemorySource
+from diversity_spark.io.formats.numpy_bridge import to_arrow
+from diversity_spark.io.formats.source import Source, first_rows
+from diversity_spark.runtime.datasets.added_columns import free_names
+from diversity_spark.runtime.datasets.dataset import Dataset, Input, Open
+from diversity_spark.runtime.datasets.partitions import (
+    Piece,
+    default_partitions,
+    equal_rows,
+    whole_splits,
+)
+from diversity_spark.runtime.datasets.reading import (
+    BOOKKEEPING_BYTES,
+    OFFSET_BITS,
+    Reader,
+    Stretch,
+    shifted,
+)
+from diversity_spark.runtime.engines.engine import Engine
+from diversity_spark.runtime.engines.shards import Shards
+
+# Text this short is counted at once, so that too large a k is refused before Spark starts.
+_COUNTED_BYTES = 2**20
+# Below this the driver reads splits sooner than a Spark job starts.
+_DRIVER_READ_BYTES = 128 * 2**20
+# With this many splits a partition, whole splits make partitions that are even enough.
+_SPLITS_A_PARTITION = 8
+
+
+@dataclass(frozen=True, eq=False)
+class SplitInput(Input):
+    """`layout` has each partition's pieces of `source`, and `data` is what the user passed."""
+
+    engine: Engine
+    schema: pa.Schema
+    source: Source
+    features: Features
+    layout: list[list[Piece]]
+    data: Any
+    known_rows: int | None
+    estimated_rows: int | None
+
+    @property
+    def in_memory(self) -> bool:
+        return isinstance(self.source, MemorySource)
+
+    @property
+    def estimated_bytes(self) -> int:
+        return sum(split.nbytes for split in self.source.splits)
+
+    def shards(self, columns: Sequence[str] | None = None) -> tuple[Shards, Open]:
+        shards, shared = self._shards
+        return shards, partial(_open, shared, columns)
+
+    @cached_property
+    def _shards(self) -> tuple[Shards, Source | None]:
+        """The shards, and their source unless its rows travel with them."""
+        source, layout = self.source, self.layout
+        if self.engine.session and isinstance(source, MemorySource):
+            layout = [[replace(p, source=source.part(p.split)) for p in shard] for shard in layout]
+            return self.engine.shards(layout), None
+        return self.engine.shards(layout), source
+
+    def extend(self, pool: Block, found: Block) -> Block:
+        return extend_by_id(pool, found)
+
+    def fetch(self, block: Block) -> pa.Table:
+        order = np.argsort(block.ids)
+        numbers, offsets = np.divmod(block.ids[order], 1 << OFFSET_BITS)
+        touched, firsts = np.unique(numbers, return_index=True)
+        wanted = list(zip(touched.tolist(), np.split(offsets, firsts[1:]), strict=True))
+        tables = _per_split(self.engine, self.source, _take, wanted, "Fetching the rows")
+        return concat_rows(tables).take(to_arrow(np.argsort(order)))
+
+    def present(self, rows: pa.Table, block: Block, added: int) -> tuple[Any, np.ndarray | None]:
+        if not isinstance(self.source, MemorySource):
+            return self.features.typed(rows), None
+        numbers, offsets = np.divmod(block.ids, 1 << OFFSET_BITS)
+        positions = np.array([split.start for split in self.source.splits])[numbers] + offsets
+        # Picks from polars stay an Arrow table, which programs rely on.
+        is_pandas = hasattr(self.data, "iloc")
+        return self.as_given(rows, positions, added) if is_pandas else rows, positions
+
+    def as_given(self, rows: pa.Table, positions: np.ndarray | slice, added: int) -> Any:
+        """The `rows` at those positions, with `added` new columns, as pandas or polars if that
+        came in.
+        """
+        if not hasattr(self.data, "iloc"):
+            return like_input(rows, self.data)
+        new = rows.select(range(rows.num_columns - added, rows.num_columns))
+        return _pandas_rows(self.data, positions, new)
+
+
+def open_splits(
+    source: Source, reading: ReadOptions, resources: Resources, engine: Engine, data: Any
+) -> Dataset:
+    """Settle the features, and cut the source into partitions."""
+    sample, splits = partial(first_rows, source), source.splits
+    reader = Reader(resolve(source.schema, sample, reading, source.default_metric))
+    row_bytes, partitions = reader.row_bytes(sample(reader.columns)), resources.partitions
+    known, estimated = _count_rows(source, reader.columns)
+    if partitions is None:
+        wanted = default_partitions(estimated * (row_bytes - BOOKKEEPING_BYTES), splits)
+        layout = list(filter(None, whole_splits(splits, wanted))) or [[]]
+    elif partitions == 1 or len(splits) >= _SPLITS_A_PARTITION * partitions:
+        layout = whole_splits(splits, partitions)
+    else:
+        rows = [split.rows or 0 for split in splits]
+        if any(split.rows is None for split in splits):
+            jobs = [(number, reader.columns[:1]) for number in range(len(splits))]
+            rows = _per_split(engine, source, _count, jobs, "Counting rows")
+        layout = equal_rows(splits, rows, partitions)
+    opened = SplitInput(
+        engine, source.schema, source, reader.features, layout, data, known, estimated
+    )
+    return Dataset(opened, reader, len(layout), row_bytes, resources.memory)
+
+
+def _count_rows(source: Source, columns: list[str]) -> tuple[int | None, int]:
+    """The row count where that is cheap to know, and an estimate that errs high."""
+    splits = source.splits
+    if all(split.rows is not None for split in splits):
+        rows = sum(split.rows or 0 for split in splits)
+    elif (nbytes := sum(split.nbytes for split in splits)) <= _COUNTED_BYTES:
+        rows = sum(_count(source, number, columns) for number in range(len(splits)))
+    else:
+        # In Arrow a row of text takes up to about twice its size in the file.
+        sample = first_rows(source, source.schema.names)
+        return None, 2 * nbytes * len(sample) // max(sample.nbytes, 1)
+    return rows, rows
+
+
+def _per_split(
+    engine: Engine, source: Source, work: Callable[..., Any], jobs: list[Any], label: str
+) -> list[Any]:
+    """`work(source, number, argument)` for each job, on Spark only where that pays."""
+    nbytes = sum(source.splits[number].nbytes for number, _ in jobs)
+    size = max(1, len(jobs) * _DRIVER_READ_BYTES // max(nbytes, 1))
+    if nbytes <= _DRIVER_READ_BYTES or isinstance(source, MemorySource):
+        engine = replace(engine, session=None)
+    elif engine.session:
+        size = max(size, -(-len(jobs) // (engine.slots() or len(jobs))))
+    groups = [jobs[start : start + size] for start in range(0, len(jobs), size)]
+    results = engine.shards(groups).collect(partial(_each, partial(work, source)), label)
+    return [result for group in results for result in group]
+
+
+def _open(
+    shared: Source | None, columns: Sequence[str] | None, shard: int, pieces: Iterator[Piece]
+) -> Iterator[Stretch]:
+    for piece in pieces:
+        source = piece.source or shared
+        assert source is not None
+        locate = partial(shifted, partial(source.locate, piece.split), piece.start)
+        first_id = (piece.number << OFFSET_BITS) + piece.start
+        yield Stretch(piece.batches(source, columns), first_id, locate)
+
+
+def _each(work: Callable[[int, Any], Any], shard: int, jobs: Iterator[Any]) -> list[Any]:
+    return [work(*job) for job in jobs]
+
+
+def _take(source: Source, number: int, offsets: np.ndarray) -> pa.Table:
+    return source.take(source.splits[number], offsets)
+
+
+def _count(source: Source, number: int, columns: list[str]) -> int:
+    return sum(map(len, source.read(source.splits[number], columns)))
+
+
+def _pandas_rows(frame: Any, positions: np.ndarray | slice, added: pa.Table) -> Any:
+    """The frame's own rows, with their index and types, and then the `added` columns."""
+    rows = (frame if frame.ndim == 2 else frame.to_frame()).iloc[positions]
+    if (names := free_names(list(rows.columns), added.column_names)) != list(rows.columns):
+        rows = rows.set_axis(names, axis=1)
+    return rows.assign(**{name: _for_pandas(added[name]) for name in added.column_names})
+
+
+def _for_pandas(column: pa.ChunkedArray) -> Any:
+    """Whole numbers stay whole where some are missing."""
+    if not (column.null_count and pa.types.is_integer(column.type)):
+        return column.to_numpy()
+    from pandas.arrays import IntegerArray
+
+    return IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())

@@ -1,0 +1,122 @@
+"""Finding or starting a Spark session."""
+
+import logging
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from diversity_spark.common.errors import InputError
+from diversity_spark.common.options import Resources
+from diversity_spark.common.progress import announce
+
+log = logging.getLogger(__name__)
+
+
+def submitted() -> bool:
+    """Whether spark-submit started this process."""
+    return "PYSPARK_GATEWAY_PORT" in os.environ
+
+
+@contextmanager
+def session_for(options: Resources) -> Iterator[Any]:
+    """The running session, untouched, or else a new one that stops on exit."""
+    if session := _running_session():
+        master = session.conf.get("spark.master", None)
+        if options.master not in (None, master) and not str(options.master).startswith("sc://"):
+            raise InputError(
+                f"Spark already runs on {master}; leave out --master {options.master}."
+            )
+        yield session
+        return
+    session = start_session(options.master, options.memory)
+    try:
+        yield session
+    finally:
+        session.stop()
+
+
+def _running_session() -> Any:
+    if "pyspark" not in sys.modules:
+        return None
+    from pyspark import SparkContext
+    from pyspark.sql import SparkSession
+
+    session = SparkSession.getActiveSession()
+    if session is None and SparkContext._active_spark_context is not None:
+        return SparkSession.builder.getOrCreate()
+    return session
+
+
+def start_session(master: str | None, memory: int = Resources.memory) -> Any:
+    """A new session. Spark's log shows only if this module logs at DEBUG, as under --verbose."""
+    announce("Starting Spark")
+    if os.environ.get("SPARK_HOME") and not submitted() and "pyspark" not in sys.modules:
+        _use_own_spark(os.environ["SPARK_HOME"])
+    from pyspark import SparkConf, SparkContext
+    from pyspark.sql import SparkSession
+
+    if master and master.startswith("sc://"):
+        return SparkSession.builder.remote(master).getOrCreate()
+    if submitted() and master:
+        raise InputError("Give `--master` to spark-submit, before the job's file.")
+    verbose = log.isEnabledFor(logging.DEBUG)
+    if not submitted() and SparkContext._gateway is None:
+        _launch_jvm(master, memory, verbose)
+    SparkContext._ensure_initialized()
+    conf = SparkConf().setIfMissing("spark.app.name", "diversity-spark")
+    if not submitted():
+        conf.setAppName("diversity-spark").set("spark.ui.showConsoleProgress", "false")
+    if master:
+        conf.setMaster(master)
+    if not verbose:
+        conf.setIfMissing("spark.log.level", "OFF")
+    try:
+        context = SparkContext(conf=conf)
+    except Exception as error:
+        from diversity_spark.runtime.engines.spark.jobs import SparkJobError, cause
+
+        raise SparkJobError(f"Spark did not start: {cause(str(error))}") from error
+    if str(context.master).startswith("local") and "PYSPARK_PYTHON" not in os.environ:
+        context.pythonExec = sys.executable
+    return SparkSession(context)
+
+
+def _use_own_spark(home: str) -> None:
+    import findspark
+
+    try:
+        findspark.init(home)
+    except Exception:
+        raise InputError(f"SPARK_HOME is {home}, which holds no Spark. Mend or unset it.") from None
+
+
+def _launch_jvm(master: str | None, memory: int, verbose: bool) -> None:
+    from pyspark import SparkConf, SparkContext
+    from pyspark.java_gateway import launch_gateway
+
+    from diversity_spark.runtime.engines.spark.java import java_home
+    from diversity_spark.runtime.engines.spark.jobs import SparkJobError
+
+    if home := java_home():
+        os.environ["JAVA_HOME"] = home
+    conf = SparkConf(loadDefaults=False)
+    if 4 * memory > 2**30:
+        conf.set("spark.driver.memory", f"{4 * memory >> 20}m")
+        conf.set("spark.driver.maxResultSize", f"{2 * memory >> 20}m")
+    if master and master.startswith("local"):
+        # Nothing outside this machine takes part, so nothing outside may connect.
+        conf.set("spark.driver.host", "127.0.0.1").set("spark.driver.bindAddress", "127.0.0.1")
+        conf.set("spark.ui.enabled", "false")
+    # The JVM writes warnings before any setting can quiet it, and keeps this file as its stderr.
+    with tempfile.TemporaryFile() as noise:
+        try:
+            quiet = {} if verbose else {"stdout": noise, "stderr": noise}
+            SparkContext._ensure_initialized(gateway=launch_gateway(conf, quiet))
+        except Exception as error:
+            noise.seek(0)
+            lines = noise.read().decode(errors="replace").splitlines()
+            said = [line for line in lines if line.strip() and not line.startswith(("\t", "WARN"))]
+            raise SparkJobError(f"Spark did not start: {(said or [str(error)])[-1]}") from error

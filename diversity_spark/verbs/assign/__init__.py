@@ -1,0 +1,1 @@
+"""`assign`: each row's nearest pick. `api.py` has the public function."""

@@ -1,0 +1,176 @@
+"""`assign`: each row's nearest pick."""
+
+import json
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from diversity_spark import __version__
+from diversity_spark.common.errors import DiversityWarning, InputError
+from diversity_spark.common.options import ASSIGN, Options, ReadOptions, parse_options
+from diversity_spark.common.progress import Stopwatch, announce
+from diversity_spark.common.python_api import Columns, Path, Paths, options_among, public
+from diversity_spark.io.features.scaling import scale_facts
+from diversity_spark.io.formats import writing
+from diversity_spark.runtime.datasets.broadcast_points import features_of
+from diversity_spark.runtime.datasets.dataset import Dataset
+from diversity_spark.runtime.datasets.inputs import open_dataset
+from diversity_spark.runtime.datasets.row_output import Rows, check_rows_output, gives_frames
+from diversity_spark.runtime.datasets.second_table import about, open_side
+from diversity_spark.runtime.engines.broadcast import Broadcasts
+from diversity_spark.runtime.engines.spark.jobs import is_connect
+from diversity_spark.verbs.assign.nearest_pick import Picks, Reach, assign_shard, read_picks
+from diversity_spark.verbs.select.selection import Selection, check_reports
+
+
+@public(ASSIGN)
+def assign(
+    data: Any,
+    to: Any,
+    *,
+    features: Columns | None = None,
+    metric: str | None = None,
+    scale: str | None = None,
+    id: str | None = None,
+    output: Path | None = None,
+    report: Paths | None = None,
+    overwrite: bool | None = False,
+    safe_cells: bool | None = False,
+    seed: int | None = 0,
+    invalid: str | None = "skip",
+    as_sets: bool | None = False,
+    packed_bits: bool | None = False,
+    format: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: str | int | None = None,
+    quotes: str | None = None,
+    memory: int | str | None = "256m",
+    partitions: int | None = None,
+    engine: str | None = "auto",
+    master: str | None = None,
+) -> Any:
+    """Give each row of `data` its nearest pick, exactly. A tie goes to the earlier pick.
+
+    The keywords are the options of `diversity-spark assign`, and None means left out.
+
+    Args:
+        data: Any input that `select` takes.
+        to: The picks: the `rows` of a selection, a path, or any other table or array.
+        metric: Give the one that the picks were made by, and the same `scale`.
+        id: The column of `to` that names each pick.
+
+    Returns:
+        All rows, with `nearest_pick` (the pick's `id`, or else its position in `to` from 1) and
+        `nearest_distance`. Both are null for a row with no usable point. It is a lazy DataFrame
+        for a Spark input, pandas for pandas, polars for polars, else an Arrow table; or None if
+        `output` is given.
+
+    Raises:
+        InputError: The options, the input or the picks are wrong.
+    """
+    return run_assign(data, options_among(locals()), Rows.to_input_kind)[0]
+
+
+def run_assign(
+    data: Any, given: Mapping[str, Any], deliver: Callable[[Rows], Any]
+) -> tuple[Any, dict[str, Any]]:
+    """What `deliver` makes of the rows, unless they go to `output`; and the report.
+
+    The report is empty if the rows have not been computed yet.
+    """
+    options, watch, report = parse_options(ASSIGN, given), Stopwatch(), dict[str, Any]()
+    to = options.to.rows if isinstance(options.to, Selection) else options.to
+    if to is None:
+        raise InputError("Give the picks that the rows are assigned to with --to.")
+    if options.output:
+        check_rows_output(options.output, options.overwrite, [data, to, *options.report])
+    check_reports(options, suffixes=(".json",))
+    with open_dataset(data, options) as dataset, ExitStack() as outputs:
+        _warn_of_another_metric(options, dataset.reader.features.metric)
+        with watch.phase("start"):
+            picks = _open_picks(dataset, to, options)
+            shards, open_shard = dataset.input.shards()
+
+        def conclude(reaches: list[Reach]) -> None:
+            reach = sum(reaches, Reach())
+            _warn_of_nulls(reach)
+            if reach.tally.signs:
+                reach.tally.signs.warn()
+            report.update(_report(dataset, picks, reach, options))
+
+        reader = replace(dataset.reader, carry=False)
+        tables = partial(assign_shard, open_shard, reader, picks, dataset.memory)
+        rows, result = (
+            Rows(shards, tables, dataset.input, picks.columns, conclude, "Assigning"),
+            None,
+        )
+        with watch.phase("assign"):
+            if options.output:
+                outputs.enter_context(rows.staged(options.output, safe_cells=options.safe_cells))
+            else:
+                result = deliver(rows)
+            if options.report and not report:
+                rows.read_notes()
+        if report:
+            report["seconds"] = watch.seconds()
+        for path in options.report:
+            writing.write_bytes(path, json.dumps(report, indent=2).encode() + b"\n")
+    return result, report
+
+
+def _open_picks(dataset: Dataset, to: Any, options: Options) -> Picks:
+    announce("Reading the picks")
+    reading, engine = options.only(ReadOptions), dataset.input.engine
+    is_lazy = gives_frames(dataset.input) and not options.output
+    if is_lazy and engine.session and not is_connect(engine.session()):
+        # The result outlives the run. Spark frees its broadcasts once nothing refers to them.
+        engine = replace(engine, cleanup=ExitStack())
+    broadcasts = Broadcasts(engine, dataset.memory // 2)
+    with about("--to"):
+        if (side := open_side(to, reading)) is None:
+            raise InputError("It has 0 rows; give at least one pick.")
+        features = features_of(side, dataset.reader.features, reading)
+        return read_picks(side, features, options.id, broadcasts, dataset.memory)
+
+
+def _warn_of_another_metric(options: Options, metric: str) -> None:
+    picked_by = options.to.report["metric"] if isinstance(options.to, Selection) else metric
+    if options.metric is None and picked_by != metric:
+        told = f"The picks were selected by {picked_by}, but are assigned by {metric}."
+        warnings.warn(f"{told} Give --metric to say which.", DiversityWarning, stacklevel=2)
+
+
+def _warn_of_nulls(reach: Reach) -> None:
+    tally = reach.tally
+    if not tally.usable:
+        tally.report_skipped()
+    elif tally.first_skipped:
+        warnings.warn(
+            f"{tally.skipped:,} of {tally.rows:,} rows have no usable point, and so no pick. "
+            f"The first: {tally.first_skipped.rstrip('.')}.",
+            DiversityWarning,
+            stacklevel=2,
+        )
+
+
+def _report(dataset: Dataset, picks: Picks, reach: Reach, options: Options) -> dict[str, Any]:
+    features, tally = dataset.reader.features, reach.tally
+    return {
+        "version": __version__,
+        "k": len(picks.points),
+        "metric": features.metric,
+        "features": list(features.names),
+        **scale_facts(features),
+        "id": options.id,
+        "mean_distance": reach.total / tally.usable if tally.usable else None,
+        "cover_radius": reach.largest if tally.usable else None,
+        "partitions": dataset.partitions,
+        "engine": dataset.input.engine.name,
+        "rows_read": tally.rows,
+        "rows_skipped": tally.skipped,
+    }

@@ -1,0 +1,121 @@
+"""Each row's nearest pick: one map over the input, with the picks broadcast."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from diversity_spark.compute.block import Block, join
+from diversity_spark.io.features import Features
+from diversity_spark.io.features.columns import find_column
+from diversity_spark.io.features.kinds import plain
+from diversity_spark.io.formats.arrow_types import concat_rows, nbytes_of
+from diversity_spark.runtime.datasets.broadcast_points import AwayFrom, read_side, share_points
+from diversity_spark.runtime.datasets.dataset import Open
+from diversity_spark.runtime.datasets.reading import Reader, Tally
+from diversity_spark.runtime.datasets.second_table import Side
+from diversity_spark.runtime.engines.broadcast import Broadcasts
+
+NEAREST_PICK, NEAREST_DISTANCE = "nearest_pick", "nearest_distance"
+
+# A search first loads the picks and builds their index, which this many rows a pick repay.
+_ROWS_A_PICK = 4
+
+# A batch, the id of its first row, and the block of its usable rows.
+Read = tuple[pa.RecordBatch, int, Block]
+
+
+@dataclass(frozen=True)
+class Picks:
+    """`names` loads what `nearest_pick` holds for each of the `points`, which is of type `kind`."""
+
+    points: AwayFrom
+    names: Callable[[], pa.Array]
+    kind: pa.DataType
+
+    @property
+    def columns(self) -> pa.Schema:
+        return pa.schema([(NEAREST_PICK, self.kind), (NEAREST_DISTANCE, pa.float64())])
+
+
+def read_picks(
+    side: Side, features: Features, id: str | None, broadcasts: Broadcasts, memory: int
+) -> Picks:
+    """The usable rows of `side`, named by their column `id` or by their positions from 1."""
+    column = None if id is None else find_column(id, side.schema)
+    columns = list(dict.fromkeys([*features.columns, *([] if column is None else [column])]))
+    pieces: list[pa.Table] = []
+
+    def blocks() -> Iterator[Block]:
+        first = 0
+        for batch, block in read_side(side.batches(columns), features, "--to rows"):
+            names = (
+                block.ids + 1 if column is None else plain(batch[column]).take(block.ids - first)
+            )
+            pieces.append(pa.table({"name": names}))
+            first += len(batch)
+            yield block
+
+    points = share_points(blocks(), broadcasts, memory)
+    names = concat_rows(pieces)["name"].combine_chunks()
+    return Picks(points, broadcasts.put(names, names.nbytes), names.type)
+
+
+@dataclass(frozen=True)
+class Reach:
+    """What was read, and the sum and the largest of its rows' distances to their picks."""
+
+    tally: Tally = Tally()
+    total: float = 0.0
+    largest: float = 0.0
+
+    def __add__(self, other: "Reach") -> "Reach":
+        largest = max(self.largest, other.largest)
+        return Reach(self.tally + other.tally, self.total + other.total, largest)
+
+
+def assign_shard(
+    open_shard: Open, reader: Reader, picks: Picks, memory: int, shard: int, items: Iterator[Any]
+) -> Iterator[pa.Table | Reach]:
+    """The shard's rows with the two columns, and then its `Reach`."""
+    names, tallies, reach = picks.names(), list[Tally](), Reach()
+    read = _read(open_shard, reader, shard, items, tallies)
+    for group in _grouped(read, _ROWS_A_PICK * len(picks.points), memory // 4):
+        owners, gaps, start = np.empty(0, np.int64), np.empty(0), 0
+        if blocks := [block for _, _, block in group if len(block)]:
+            owners, gaps = picks.points.nearest(join(blocks).points)
+        reach += Reach(Tally(), float(gaps.sum()), float(gaps.max(initial=0.0)))
+        for batch, first_id, block in group:
+            places = np.full(len(batch), -1)
+            places[block.ids - first_id] = np.arange(start, start + len(block))
+            found = pa.array(places, mask=places < 0)
+            table = pa.Table.from_batches([batch])
+            table = table.append_column(NEAREST_PICK, names.take(pa.array(owners).take(found)))
+            yield table.append_column(NEAREST_DISTANCE, pa.array(gaps).take(found))
+            start += len(block)
+    yield reach + Reach(sum(tallies, Tally()))
+
+
+def _read(
+    open_shard: Open, reader: Reader, shard: int, items: Iterator[Any], tallies: list[Tally]
+) -> Iterator[Read]:
+    for stretch in open_shard(shard, items):
+        first_id = stretch.first_id
+        for batch, block in reader.read(stretch, tallies):
+            yield batch, first_id, block
+            first_id += len(batch)
+
+
+def _grouped(read: Iterable[Read], rows: int, nbytes: int) -> Iterator[list[Read]]:
+    """Neighbours, until they have that many `rows` or take `nbytes`."""
+    group, held_rows, held_bytes = [], 0, 0
+    for batch, first_id, block in read:
+        group.append((batch, first_id, block))
+        held_rows, held_bytes = held_rows + len(batch), held_bytes + nbytes_of(batch) + block.nbytes
+        if held_rows >= rows or held_bytes >= nbytes:
+            yield group
+            group, held_rows, held_bytes = [], 0, 0
+    if group:
+        yield group

@@ -1,0 +1,104 @@
+"""`compile`: filling the cache for the usual inputs, or shipping their kernels with the package."""
+
+import logging
+import os
+import shutil
+import tempfile
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from subprocess import Popen
+
+from diversity_spark.common.errors import InputError
+from diversity_spark.common.progress import announce
+from diversity_spark.compute.kernels import cache
+from diversity_spark.compute.kernels.processors import portable_target, this_processor
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.runtime.engines.local import usable_cores
+from diversity_spark.runtime.warmup.jobs import BITS, WIDE, Job, Kind, start
+
+log = logging.getLogger(__name__)
+
+USUAL_METRICS = ("euclidean", "cosine", "jaccard", "haversine")
+USUAL_OBJECTIVES = ("remote-edge", "remote-clique")
+
+# Each process takes some 400 MB, and more of them would mostly wait for each other's kernels.
+_MOST_PROCESSES = 4
+
+
+def precompile(metrics: Sequence[str], objectives: Sequence[str], portable: bool) -> str:
+    """Compile what `select` and `thin` need for these, or the usual ones. Gives the folder."""
+    kinds = [kind for name in dict.fromkeys(metrics or USUAL_METRICS) for kind in _kinds(name)]
+    objectives = list(dict.fromkeys(objectives or USUAL_OBJECTIVES))
+    if not portable:
+        if not (folder := cache.cache_folder()):
+            raise InputError("No folder is writable to keep kernels in; set NUMBA_CACHE_DIR.")
+        _rehearse(kinds, objectives, {})
+        return folder
+    if not cache.is_writable(str(cache.SHIPPED), mode=0o755):
+        raise InputError(
+            f"--portable writes to {cache.SHIPPED}, which is read-only. Run it as the user who "
+            "installed the package, or leave it out."
+        )
+    with tempfile.TemporaryDirectory() as staging:
+        target = portable_target(this_processor()).name
+        variables = {"NUMBA_CACHE_DIR": staging, "NUMBA_CPU_NAME": target, "NUMBA_CPU_FEATURES": ""}
+        _rehearse(kinds, objectives, variables)
+        for entry in Path(staging).glob("*/*"):
+            os.chmod(shutil.move(entry, cache.SHIPPED / entry.name), 0o644)
+    return str(cache.SHIPPED)
+
+
+def _kinds(name: str) -> list[Kind]:
+    metric = METRICS[name]
+    if metric.takes_places:
+        return [Kind(name, 2, "float64")]
+    if metric.takes_packed_bits:
+        return [Kind(name, WIDE, BITS)]
+    # Up to a few dimensions each width has kernels of its own; scans often come as float32.
+    few = [(3, "float32"), (3, "float64"), (2, "float64")] if metric.norm else []
+    return [Kind(name, *shape) for shape in [*few, (WIDE, "float32"), (WIDE, "float64")]]
+
+
+def _jobs(kind: Kind, objectives: Sequence[str]) -> list[Job]:
+    """Small, middling and large inputs take different kernels. The last is too large to hold."""
+    many = 60_000 if kind.width == WIDE else 300_000
+    too_little = "4m" if kind.dtype == BITS else "16m"
+    sizes = [(300, 10, "256m"), (20_000, 50, "256m"), (many, 100, too_little)]
+    jobs = [
+        Job("select", rows, {"k": k, "memory": memory, "objective": objective})
+        for rows, k, memory in sizes
+        for objective in objectives
+    ]
+    thinning = Job("thin", 20_000, {"keep": "10%", "effort": "fast", "partitions": 4})
+    jobs.append(thinning)
+    return [*jobs, *(replace(job, kernels="tuned") for job in (jobs[len(objectives)], thinning))]
+
+
+def _rehearse(kinds: list[Kind], objectives: Sequence[str], variables: Mapping[str, str]) -> None:
+    running: list[Popen[bytes]] = []
+
+    def run(kind: Kind) -> None:
+        with tempfile.TemporaryFile() as errors:
+            running.append(process := start(kind, _jobs(kind, objectives), variables, errors))
+            if code := process.wait():
+                errors.seek(0)
+                lines = errors.read().decode(errors="replace").strip().splitlines()
+                raise OSError(f"Compiling for {kind} failed: {(lines or [f'exit {code}'])[-1]}")
+        log.debug("Compiled for %s.", kind)
+
+    def kill_all() -> None:
+        for process in running:
+            process.kill()
+
+    pool = ThreadPoolExecutor(min(usable_cores(), _MOST_PROCESSES))
+    with ExitStack() as ending:
+        ending.callback(pool.shutdown)
+        ending.callback(kill_all)
+        ending.callback(pool.shutdown, wait=False, cancel_futures=True)
+        announce("Compiling kernels", 0, len(kinds))
+        for done, future in enumerate(as_completed([pool.submit(run, kind) for kind in kinds])):
+            future.result()
+            announce("Compiling kernels", done + 1, len(kinds))

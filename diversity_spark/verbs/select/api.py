@@ -1,0 +1,116 @@
+"""`select`: the k most different rows."""
+
+from typing import Any
+
+from diversity_spark.algorithms.problem.combinations import check_conditions
+from diversity_spark.common.options import SELECT, Options, parse_options
+from diversity_spark.common.progress import Stopwatch
+from diversity_spark.common.python_api import (
+    Amount,
+    ColumnOrArray,
+    Columns,
+    Path,
+    Paths,
+    options_among,
+    public,
+)
+from diversity_spark.io.features.tags import Tagger
+from diversity_spark.runtime.datasets.dataset import Dataset
+from diversity_spark.runtime.datasets.inputs import open_dataset
+from diversity_spark.runtime.datasets.persisting import evaluated_once, persisted
+from diversity_spark.runtime.warmup.ahead import compiling_ahead
+from diversity_spark.verbs.select.pipeline import select_from
+from diversity_spark.verbs.select.selection import Selection, check_outputs, publish
+
+
+@public(SELECT)
+def select(
+    data: Any,
+    k: Amount | None = None,
+    *,
+    features: Columns | None = None,
+    metric: str | None = None,
+    scale: str | None = None,
+    objective: str | None = "remote-edge",
+    effort: str | None = "normal",
+    outliers: Amount | None = None,
+    counts: bool | None = False,
+    include: Any = None,
+    away_from: Any = None,
+    min_distance: float | None = None,
+    max_similarity: float | None = None,
+    group_by: ColumnOrArray | None = None,
+    max_per_group: int | None = None,
+    min_per_group: int | None = None,
+    score: ColumnOrArray | None = None,
+    score_weight: float | None = None,
+    output: Path | None = None,
+    report: Paths | None = None,
+    overwrite: bool | None = False,
+    safe_cells: bool | None = False,
+    algorithm: str | None = "auto",
+    coreset_size: int | None = None,
+    partitioning: str | None = None,
+    seed: int | None = 0,
+    invalid: str | None = "skip",
+    as_sets: bool | None = False,
+    packed_bits: bool | None = False,
+    format: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: str | int | None = None,
+    quotes: str | None = None,
+    memory: int | str | None = "256m",
+    partitions: int | None = None,
+    engine: str | None = "auto",
+    master: str | None = None,
+) -> Selection:
+    """Pick the `k` most different rows of `data`.
+
+    The keywords are the options of `diversity-spark select`, and None means left out.
+
+    Args:
+        data: A Spark DataFrame or RDD, a path or list of paths, an array or tensor of shape (n, d),
+            a scipy sparse matrix, or a table of pandas, polars, Arrow, DuckDB or Hugging Face.
+        k: How many rows to pick, or a share of the usable rows, as 0.02 or "2%".
+        features: A vector column, or a list of numeric columns. It can often be left out.
+        metric: "euclidean" unless the format says otherwise, "cosine", "manhattan", "haversine",
+            "jaccard", "weighted-jaccard" or "hamming".
+        scale: "standard", "range" or "whiten" puts dense columns on one footing first.
+        objective: A kind of diversity; or "representative", for typical rows to label or train on.
+        outliers: How many of the most isolated rows are never picked, or a share as for `k`.
+        effort: "fast", "normal" or "best".
+        include: Rows that must be picked, or their positions in an input held in memory.
+        away_from: Rows that are already owned, to keep away from.
+        score: A column of quality scores, or an array for an input held in memory.
+        group_by: A column or such an array, for `max_per_group` and `min_per_group`.
+
+    Returns:
+        The picks as `rows` and `indices`, their `value`, an `upper_bound` on the best possible
+        value (None for "representative"), and the `report`.
+
+    Raises:
+        InputError: The options or the input are wrong.
+    """
+    checked = parse_options(SELECT, options_among(locals()))
+    check_conditions(checked)
+    check_outputs(checked)
+    watch = Stopwatch()
+    with evaluated_once(data) as rows, open_dataset(rows, checked) as dataset:
+        if checked.effort != "fast":
+            dataset = persisted(dataset, _scanned_columns(dataset, checked), data)
+        with compiling_ahead(dataset, checked):
+            selection = select_from(dataset, checked, watch)
+    publish(selection, checked, data)
+    return selection
+
+
+def _scanned_columns(dataset: Dataset, options: Options) -> list[str]:
+    schema, features = dataset.input.schema, dataset.reader.features
+    if options.include is not None:  # Any column may be what tells an included row.
+        return list(schema.names)
+    return [
+        *features.columns,
+        *Tagger.of(schema, features, options.group_by, options.score).columns,
+    ]

@@ -1,0 +1,132 @@
+"""From a run's options to its problem, and to a dataset whose rows carry what that needs.
+
+What the conditions know of a row travels as its tags, so they act inside the core-sets and scans.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from diversity_spark.algorithms.coresets.coreset import CoreSet
+from diversity_spark.algorithms.objectives import OBJECTIVES
+from diversity_spark.algorithms.objectives.representative import REPRESENTATIVE
+from diversity_spark.algorithms.problem.combinations import score_weight
+from diversity_spark.algorithms.problem.greedy import greedy
+from diversity_spark.algorithms.problem.problem import Problem, Scoring, typical_distance
+from diversity_spark.algorithms.problem.quotas import Quota, groups_of
+from diversity_spark.algorithms.problem.radius import radius_of
+from diversity_spark.common.options import MAX_K, Conditions, Options, ReadOptions
+from diversity_spark.compute.block import GAP, GROUP, SCORE, Block, Pool
+from diversity_spark.io.features.columns import Columns
+from diversity_spark.io.features.resolving import decimal_mark
+from diversity_spark.io.features.tags import Tagger
+from diversity_spark.io.formats.cells import as_cell
+from diversity_spark.io.formats.source import first_rows
+from diversity_spark.runtime.datasets.broadcast_points import AwayFrom, features_of, read_away_from
+from diversity_spark.runtime.datasets.dataset import Dataset
+from diversity_spark.runtime.datasets.second_table import about, open_side
+from diversity_spark.runtime.datasets.splits import SplitInput
+from diversity_spark.runtime.engines.broadcast import Broadcasts
+from diversity_spark.verbs.select.conditions.include import Included, read_included
+
+
+def pose(dataset: Dataset, options: Options) -> tuple[Problem, Dataset, Included | None, AwayFrom]:
+    """The problem, the dataset with its tags, and the rows of --include and --away-from."""
+    k, reading = options.k or MAX_K, options.only(ReadOptions)
+    tagger = tagger_of(dataset, options.only(Conditions), reading)
+    radius = radius_of(options, tagger.features.metric)
+    with about("--include"):
+        side = open_side(options.include, reading)
+        included = read_included(side, dataset, k) if side else None
+    with about("--away-from"):
+        away = AwayFrom()
+        if side := open_side(options.away_from, reading):
+            features = features_of(side, tagger.features, reading)
+            broadcasts = Broadcasts(dataset.input.engine, dataset.memory // 2)
+            away = read_away_from(side, features, broadcasts, dataset.memory)
+    present = {GROUP: tagger.group is not None, SCORE: tagger.score is not None, GAP: bool(away)}
+    tags = tuple(name for name, is_present in present.items() if is_present)
+    dataset = dataset.with_reader(replace(dataset.reader, tagger=tagger))
+    dataset = replace(dataset, row_bytes=dataset.row_bytes + 8 * len(tags))
+    problem = Problem(
+        {**OBJECTIVES, REPRESENTATIVE.name: REPRESENTATIVE}[options.objective],
+        Quota(k, options.min_per_group or 0, min(options.max_per_group or k, k)),
+        len(included or ()),
+        Scoring(score_weight(options)),
+        tags,
+        radius,
+    )
+    return problem, dataset.map(away.measure) if away else dataset, included, away
+
+
+def tagger_of(dataset: Dataset, conditions: Conditions, reading: ReadOptions) -> Tagger:
+    schema, features = dataset.input.schema, dataset.reader.features
+    tagger = Tagger.of(schema, features, conditions.group_by, conditions.score)
+    if tagger.score is None or not score_weight(conditions):
+        return replace(tagger, score=None)
+    if not isinstance(dataset.input, SplitInput):
+        return tagger
+    columns = Columns(schema, partial(first_rows, dataset.input.source))
+    return replace(tagger, score_decimal=decimal_mark(tagger.score, features, columns, reading))
+
+
+def solve_within(
+    problem: Problem, dataset: Dataset, coreset: CoreSet, included: Block
+) -> tuple[Problem, Pool]:
+    """The problem with what the core-set tells of the scores and groups, and its first picks."""
+    problem, pool = pool_within(problem, dataset, coreset, included)
+    return problem, Pool(pool, greedy(problem, pool))
+
+
+def pool_within(
+    problem: Problem, dataset: Dataset, coreset: CoreSet, included: Block
+) -> tuple[Problem, Block]:
+    """That problem, and its rows to pick from: the fixed ones, then the core-set's."""
+    pool = dataset.input.extend(included, coreset.block) if included else coreset.block
+    if SCORE in problem.tags:
+        centers, scores = coreset.block.take(coreset.centers), coreset.block.tags[SCORE]
+        fixed = included.points if problem.is_edge else None
+        unit = typical_distance(centers, fixed, problem.k - len(fixed or ()), problem.is_edge)
+        scoring = Scoring(problem.scoring.weight, float(scores.min()), float(scores.max()), unit)
+        problem = replace(problem, scoring=scoring)
+    if GROUP in problem.tags:
+        problem.quota.check(pool, problem.fixed, partial(_group_names, dataset))
+        # A group with just its minimum of rows gives them all, so they are as good as included.
+        groups = groups_of(pool)
+        certain = (np.bincount(groups) == problem.quota.at_least)[groups]
+        certain[: problem.fixed] = True
+        problem = replace(problem, fixed=int(certain.sum()))
+        pool = pool.take(np.argsort(~certain, kind="stable"))
+    return problem, pool
+
+
+def _group_names(dataset: Dataset, rows: Block) -> list[str]:
+    assert dataset.reader.tagger
+    values = dataset.input.fetch(rows)[dataset.reader.tagger.group].to_pylist()
+    return ["null" if value is None else repr(as_cell(value)[:40]) for value in values]
+
+
+def describe(
+    problem: Problem, conditions: Conditions, tagger: Tagger, included: int, away: int
+) -> dict[str, Any]:
+    """The report's `conditions`."""
+    facts: dict[str, Any] = {
+        "include": included or None,
+        "away_from": away or None,
+        "min_distance": problem.min_distance,
+        "max_similarity": conditions.max_similarity,
+        "group_by": tagger.group,
+        "min_per_group": conditions.min_per_group,
+        "max_per_group": conditions.max_per_group,
+    }
+    if tagger.score is not None:
+        scoring = problem.scoring
+        facts |= {
+            "score": tagger.score,
+            "score_weight": scoring.weight,
+            "score_range": [scoring.low, scoring.high],
+            "score_unit": scoring.unit,
+        }
+    return {name: fact for name, fact in facts.items() if fact is not None}

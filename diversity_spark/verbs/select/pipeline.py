@@ -1,0 +1,183 @@
+"""The one path from a dataset to a selection: plan, core-set, solve, refine.
+
+A plain selection is a problem with no conditions. A stream builds its core-set in its own way, and
+joins at `finish`.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from diversity_spark.algorithms.bounds.cover import ROUNDING
+from diversity_spark.algorithms.coresets.coreset import CoreSet
+from diversity_spark.algorithms.coresets.gmm import CoreSetBuilder
+from diversity_spark.algorithms.problem.problem import Problem
+from diversity_spark.algorithms.problem.quotas import Quota
+from diversity_spark.common.errors import InputError
+from diversity_spark.common.options import Options
+from diversity_spark.common.progress import Stopwatch, announce
+from diversity_spark.compute.block import Block, Pool
+from diversity_spark.runtime.datasets.dataset import Dataset
+from diversity_spark.verbs.select.conditions.define_problem import describe, pose, solve_within
+from diversity_spark.verbs.select.conditions.include import Included, find_included
+from diversity_spark.verbs.select.conditions.min_distance import Net, check_apart, pick_net
+from diversity_spark.verbs.select.conditions.outliers import leave_out_outliers
+from diversity_spark.verbs.select.mapreduce.instantiate import instantiate
+from diversity_spark.verbs.select.mapreduce.partitioning import repartition
+from diversity_spark.verbs.select.mapreduce.plan import Plan, make_plan
+from diversity_spark.verbs.select.mapreduce.rounds import (
+    build_coreset,
+    solve,
+    solve_generalized,
+    workload,
+)
+from diversity_spark.verbs.select.refine.loop import Answer, refine
+from diversity_spark.verbs.select.representative.refinement import refine_medoids
+from diversity_spark.verbs.select.representative.solve import solve_medoids
+from diversity_spark.verbs.select.selection import Selection, Summary, to_selection
+from diversity_spark.verbs.select.share import count_share
+
+
+def select_from(dataset: Dataset, options: Options, watch: Stopwatch) -> Selection:
+    with watch.phase("start"):
+        dataset, options = count_share(dataset, options)
+        problem, dataset, to_include, away = pose(dataset, options)
+        plan, dataset = _plan(problem, dataset, options)
+    with watch.phase("coreset"):
+        builder, included, dataset = _include(problem, plan.builder, dataset, to_include, options)
+    outlying = None
+    if options.outliers:
+        with watch.phase("outliers"):
+            needed = 1 if problem.min_distance else problem.k
+            dataset, outlying = leave_out_outliers(
+                dataset, options.outliers, included, needed, options.seed
+            )
+    with watch.phase("coreset"):
+        dealt = repartition(dataset, options.dealing, options.seed)
+        coreset, tally = build_coreset(dealt, builder)
+        dealt = dealt.counted(tally)
+    _check_enough(problem, tally.usable, "usable rows")
+    assert coreset is not None
+    dataset, included = dealt.shuffle(None), included or coreset.block.take(slice(0))
+    net = None
+    with watch.phase("solve"):
+        announce("Solving on the core-set")
+        if problem.min_distance:
+            net = pick_net(dealt, builder, coreset, included, options)
+            problem = replace(problem, quota=Quota(len(net.picks), 0, len(net.picks)))
+        elif problem.is_representative:
+            problem, start = solve_medoids(problem, dataset, builder, coreset, included, options)
+        else:
+            problem, start = _solve(problem, dataset, builder, coreset, included)
+    facts: dict[str, Any] = {
+        "algorithm": plan.algorithm,
+        "algorithm_reason": plan.reason,
+        "coreset_size": builder.centers,
+        "partitions": dataset.partitions,
+        "partitioning": options.dealing,
+        "engine": dataset.input.engine.name,
+    }
+    if not problem.is_plain and (tagger := dataset.reader.tagger):
+        facts["conditions"] = describe(problem, options, tagger, len(included), len(away))
+    if options.outliers is not None:
+        facts["rows_outlying"] = dataset.left_out
+    features, fetch = dataset.reader.features, dataset.input.fetch
+    summary = Summary(coreset, features, tally, fetch, facts, dataset, outlying)
+    if net:
+        return _finish_net(problem, summary, net, options, watch)
+    if problem.is_representative:
+        with watch.phase("refine"):
+            answer, random_value = refine_medoids(
+                problem, coreset, start, dataset, len(included), options.effort, options.seed
+            )
+        summary = replace(summary, facts={**facts, "random_value": random_value})
+        return to_selection(summary, answer, options, watch)
+    return finish(problem, summary, start, options, watch)
+
+
+def finish(
+    problem: Problem,
+    summary: Summary,
+    start: Pool,
+    options: Options,
+    watch: Stopwatch,
+    passes: int = 0,
+) -> Selection:
+    """Refine the first picks, which took that many further `passes`, and make the selection."""
+    dataset, effort = summary.dataset, options.effort
+    with watch.phase("refine"):
+        announce("Refining")
+        memory = dataset.memory if dataset else options.memory
+        answer = refine(problem, summary.coreset, start, dataset, effort, options.seed, memory)
+    return to_selection(summary, replace(answer, scans=answer.scans + passes), options, watch)
+
+
+def _finish_net(
+    problem: Problem, summary: Summary, net: Net, options: Options, watch: Stopwatch
+) -> Selection:
+    """Picks that cover every row stay as they are, since a move would uncover some."""
+    assert summary.dataset
+    if net.gaps is None:
+        pool = summary.dataset.input.extend(net.picks, summary.coreset.block)
+        start = Pool(pool, np.arange(problem.k))
+        return finish(problem, summary, start, options, watch, net.passes)
+    with watch.phase("refine"):
+        has_pair = bool(np.isfinite(net.gaps).any())
+        value = float(net.gaps.min()) if has_pair else 0.0
+        has_choice = has_pair and problem.k not in (problem.fixed, summary.dataset.usable_rows)
+        bound = max(net.upper_bound, value) if has_choice else value * (1 + ROUNDING)
+        optimal = bound <= value * (1 + 10 * ROUNDING)
+    answer = Answer(net.picks, value, True, bound, optimal, net.passes, net.gaps)
+    return to_selection(summary, answer, options, watch)
+
+
+def check_enough_rows(k: int, count: int, what: str) -> None:
+    if count < k:
+        cure = "Lower -k." if count else "Check that this is the right input."
+        raise InputError(f"k is {k:,}, but the input has {count:,} {what}. {cure}")
+
+
+def _check_enough(problem: Problem, count: int, what: str) -> None:
+    check_enough_rows(1 if problem.min_distance else problem.k, count, what)
+
+
+def _plan(problem: Problem, dataset: Dataset, options: Options) -> tuple[Plan, Dataset]:
+    """A plan that the engine can carry out. What can be refused is refused before Spark starts."""
+    if dataset.input.known_rows is not None:
+        _check_enough(problem, dataset.input.known_rows, "rows")
+    make_plan(problem, workload(dataset), options)
+    dataset = dataset.within_driver_limit()
+    try:
+        return make_plan(problem, workload(dataset), options), dataset
+    except InputError as error:
+        raise InputError(
+            f"{error} The limit is the Spark driver's: raise --driver-memory and "
+            "spark.driver.maxResultSize."
+        ) from None
+
+
+def _include(
+    problem: Problem,
+    builder: CoreSetBuilder,
+    dataset: Dataset,
+    wanted: Included | None,
+    options: Options,
+) -> tuple[CoreSetBuilder, Block | None, Dataset]:
+    """Find the included rows. Under remote-edge the core-sets grow from them."""
+    if not wanted:
+        return builder, None, dataset
+    rows, dataset = find_included(dataset, wanted)
+    if problem.min_distance:
+        check_apart(rows, problem.min_distance, options)
+    return replace(builder, fixed=rows.points) if problem.is_edge else builder, rows, dataset
+
+
+def _solve(
+    problem: Problem, dataset: Dataset, builder: CoreSetBuilder, coreset: CoreSet, included: Block
+) -> tuple[Problem, Pool]:
+    if not problem.is_plain:
+        return solve_within(problem, dataset, coreset, included)
+    if builder.is_generalized:
+        return problem, Pool.of(instantiate(dataset, coreset, solve_generalized(problem, coreset)))
+    return problem, Pool.of(solve(problem, coreset))

@@ -1,0 +1,208 @@
+"""The result of a run: its rows in order, its report, and writing them out."""
+
+import json
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from diversity_spark import __version__
+from diversity_spark.algorithms.coresets.coreset import CoreSet
+from diversity_spark.algorithms.problem.ordering import in_pick_order
+from diversity_spark.common.errors import DiversityWarning, InputError
+from diversity_spark.common.options import Options, Outputs
+from diversity_spark.common.progress import Stopwatch
+from diversity_spark.compute.block import Block
+from diversity_spark.compute.geometry.farthest_first import farthest_first
+from diversity_spark.io.features import Features
+from diversity_spark.io.features.scaling import scale_facts
+from diversity_spark.io.features.tags import warn_of_lookalike_groups
+from diversity_spark.io.formats import writing
+from diversity_spark.io.formats.files import as_paths
+from diversity_spark.io.formats.memory import names_beside
+from diversity_spark.io.formats.numpy_bridge import to_arrow
+from diversity_spark.report import terminal
+from diversity_spark.report.details import Details
+from diversity_spark.report.notebook import as_html
+from diversity_spark.report.statistics import NearestCounts, take_census
+from diversity_spark.runtime.datasets.added_columns import COUNT_COLUMN, PICK_COLUMNS, with_columns
+from diversity_spark.runtime.datasets.dataset import Dataset
+from diversity_spark.runtime.datasets.reading import Tally
+from diversity_spark.runtime.engines.spark.session import submitted
+from diversity_spark.verbs.select.refine.loop import Answer
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The picked rows, and how good they are.
+
+    Attributes:
+        rows: The k rows with all their columns, `pick_rank` and `pick_distance`. A Spark DataFrame
+            for a Spark input, pandas for pandas, else an Arrow table.
+        indices: The rows' positions in an input held in memory, else None.
+        value: The objective's value of the rows.
+        upper_bound: No k rows of the input have a higher value. None for `representative`.
+        report: The JSON report.
+    """
+
+    rows: Any = field(repr=False)
+    indices: np.ndarray | None = field(repr=False)
+    value: float
+    upper_bound: float | Any  # Not None, which would make every typed caller test for it.
+    report: dict[str, Any] = field(repr=False)
+    _details: Details = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        table = self._details.table
+        added = table.num_columns - table.column_names.index(PICK_COLUMNS[0])
+        return as_html(terminal.summary(self.report), table, len(table), added)
+
+
+def _warn_if_few_distinct(coreset: CoreSet, answer: Answer, distances: np.ndarray) -> None:
+    """Picks can repeat a point by choice; it is worth a warning only where they had to."""
+    k = len(distances)
+    # A mean distance of 0 shows that the picks have every point.
+    covers = answer.value == 0 and math.isinf(answer.upper_bound)
+    if distances.min() > 0 or (coreset.radius > 0 and not covers):
+        return
+    points = (answer.picks if covers else coreset.block).points
+    distinct = np.count_nonzero(farthest_first(points, k).distances)
+    if distinct < k:
+        warnings.warn(
+            f"The input has fewer than k distinct points, {distinct:,} for k={k:,}, "
+            "so some picks repeat a point.",
+            DiversityWarning,
+            stacklevel=2,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """What is known of an input after its first round. `facts` are for the report.
+
+    `fetch` gives the whole rows of a block. `dataset` is there if the input can be scanned again,
+    and `outlying` has the rows that `--outliers` left out of it.
+    """
+
+    coreset: CoreSet
+    features: Features
+    tally: Tally
+    fetch: Callable[[Block], pa.Table]
+    facts: Mapping[str, Any]
+    dataset: Dataset | None = None
+    outlying: Dataset | None = None
+
+
+def to_selection(summary: Summary, answer: Answer, options: Options, watch: Stopwatch) -> Selection:
+    """Put the picks in order, fetch their rows, and write the report."""
+    coreset, features, dataset = summary.coreset, summary.features, summary.dataset
+    conditions = summary.facts.get("conditions", {})
+    with watch.phase("fetch"):
+        picks, distances = answer.picks, answer.gaps
+        if distances is None:
+            picks, distances = in_pick_order(picks, conditions.get("include", 0))
+        # Under --away-from, a distance of 0 need not be between two picks.
+        if "away_from" not in conditions:
+            _warn_if_few_distinct(coreset, answer, distances)
+        fetched = summary.fetch(picks)
+        if "group_by" in conditions:
+            warn_of_lookalike_groups(fetched[conditions["group_by"]])
+        beside = names_beside(dataset.input.schema) if dataset else []
+    ranks, gaps = np.arange(1, len(picks) + 1), to_arrow(distances, np.isinf(distances))
+    added, census = dict(zip(PICK_COLUMNS, (to_arrow(ranks), gaps), strict=True)), None
+    if dataset and ((for_page := any(map(is_page, options.report))) or options.counts):
+        with watch.phase("census"):
+            if for_page:
+                census = take_census(dataset, picks.points, options.seed, summary.outlying)
+            if options.counts:
+                sizes = census.sizes if census else _count_nearest(dataset, picks)
+                added[COUNT_COLUMN] = pa.array(sizes, pa.int64())
+    with watch.phase("fetch"):
+        table = with_columns(fetched.drop_columns(beside), added)
+        rows, indices = (
+            dataset.input.present(table, picks, len(added))
+            if dataset
+            else (features.typed(table), None)
+        )
+    value, bound = float(answer.value), _if_finite(answer.upper_bound)
+    report = {
+        "version": __version__,
+        "k": len(picks),
+        "objective": options.objective,
+        "metric": features.metric,
+        "features": list(features.names),
+        **scale_facts(features),
+        "effort": options.effort,
+        "seed": options.seed,
+        "value": value,
+        "value_is_exact": bool(answer.value_is_exact),
+        "upper_bound": bound,
+        "optimal": bool(answer.optimal),
+        "coreset_rows": len(coreset),
+        "coreset_radius": _if_finite(coreset.radius),
+        "scans": answer.scans,
+        **summary.facts,
+        "rows_read": summary.tally.rows,
+        "rows_skipped": summary.tally.skipped,
+        "seconds": watch.seconds(),
+    }
+    details = Details(table, picks, coreset, features, summary.tally.first_skipped, census)
+    return Selection(rows, indices, value, bound, report, details)
+
+
+def _if_finite(figure: float) -> float | None:
+    """A sample has no radius, and the mean distance no bound."""
+    return float(figure) if math.isfinite(figure) else None
+
+
+def _count_nearest(dataset: Dataset, picks: Block) -> np.ndarray:
+    return dataset.scan(NearestCounts(picks.points), "Counting each pick's rows")[0]
+
+
+def check_outputs(options: Outputs) -> None:
+    """Refuse, before any work, an output that could not be written."""
+    if options.output:
+        writing.check_output(options.output, overwrite=options.overwrite)
+    check_reports(options)
+
+
+def check_reports(options: Outputs, suffixes: tuple[str, ...] = (".json", ".html")) -> None:
+    if len(set(options.report)) < len(options.report):
+        raise InputError("--report names the same file twice.")
+    for path in options.report:
+        writing.check_output(path, overwrite=options.overwrite, suffixes=suffixes)
+    # A zip given to --py-files brings no dependencies with it.
+    if any(map(is_page, options.report)) and not find_spec("jinja2"):
+        raise InputError("An HTML report needs Jinja2 on the driver: pip install jinja2.")
+
+
+def is_page(path: str) -> bool:
+    return path.lower().endswith(".html")
+
+
+def publish(selection: Selection, options: Options, data: Any = None) -> None:
+    """Write the reports, then the rows: where the rows are there, all is there.
+
+    All is made before anything is written. `data` is the input as it was given, for the page.
+    """
+    details, page = selection._details, b""
+    if any(map(is_page, options.report)):
+        from diversity_spark.report.page import render
+
+        # The page has its own view of the counts.
+        shown = details.table.drop_columns([COUNT_COLUMN] if options.counts else [])
+        page = render(
+            selection.report, replace(details, table=shown), options, as_paths(data), submitted()
+        )
+    facts = json.dumps(selection.report, indent=2).encode() + b"\n"
+    as_read = not options.output or options.output.lower().endswith(".csv")
+    table = details.table if as_read else details.features.typed(details.table)
+    for path in options.report:
+        writing.write_bytes(path, page if is_page(path) else facts)
+    if options.output:
+        writing.write_table(table, options.output, safe_cells=options.safe_cells)

@@ -1,0 +1,130 @@
+"""From a stream's SMM to its selection, after one pass or after two (Theorem 9)."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from diversity_spark.algorithms.coresets import smm
+from diversity_spark.algorithms.coresets.smm import SMM
+from diversity_spark.algorithms.objectives import OBJECTIVES
+from diversity_spark.algorithms.problem.problem import Problem
+from diversity_spark.common.errors import DiversityWarning, InputError
+from diversity_spark.common.options import Options
+from diversity_spark.common.progress import Stopwatch, announce
+from diversity_spark.compute.block import Block, Pool
+from diversity_spark.compute.kernels.blas import one_thread
+from diversity_spark.runtime.datasets.inputs import open_dataset
+from diversity_spark.runtime.datasets.passes import Pass
+from diversity_spark.runtime.engines.engine import wants_spark
+from diversity_spark.verbs.select.mapreduce.instantiate import instantiate
+from diversity_spark.verbs.select.mapreduce.rounds import solve, solve_generalized
+from diversity_spark.verbs.select.pipeline import check_enough_rows, finish
+from diversity_spark.verbs.select.selection import Selection, Summary
+from diversity_spark.verbs.stream import pandas_rows
+from diversity_spark.verbs.stream.held_rows import own_columns
+from diversity_spark.verbs.stream.ingest import reduced
+from diversity_spark.verbs.stream.state import StreamState, absorbed, updated
+
+_ALGORITHMS = {"plain": "smm", "delegates": "smm-ext", "counts": "smm-gen"}
+
+
+def selection_of(state: StreamState, watch: Stopwatch, facts: Mapping[str, Any]) -> Selection:
+    """The selection for all rows so far. `facts` add to the report, and give its `engine`."""
+    clusters, held, features, options = state.smm, state.rows, state.features, state.options
+    if clusters is None or held is None or features is None:
+        raise InputError(f"k is {options.k:,}, but the stream has had 0 usable rows so far.")
+    if (seen := clusters.seen) < clusters.k:
+        told = f"k is {clusters.k:,}, but the stream has had {seen:,} usable rows; here are all."
+        warnings.warn(told, DiversityWarning, stacklevel=3)
+    names = own_columns(held.table.schema) if state.pandas else held.table.schema.names
+    problem = Problem.plain(OBJECTIVES[options.objective], min(clusters.k, seen))
+    summary = Summary(
+        clusters.coreset(),
+        features,
+        state.tally,
+        lambda picks: held.take(picks.ids).select(names),
+        {**_facts(clusters, options), **facts},
+    )
+    with one_thread():
+        with watch.phase("solve"):
+            announce("Solving on the core-set")
+            picks = solve(problem, summary.coreset)
+        selection = finish(problem, summary, Pool.of(picks), options, watch)
+    ids, rows = selection._details.picks.ids, selection.rows
+    if state.pandas:
+        rows = pandas_rows.to_pandas(selection._details.table, held.take(ids), state.pandas)
+    return replace(selection, rows=rows, indices=np.array(ids) if state.in_order else None)
+
+
+def select_in_two_passes(paths: Sequence[str], options: Options, watch: Stopwatch) -> Selection:
+    """Counts in place of delegates, then real rows for them."""
+    problem = Problem.plain(OBJECTIVES[options.objective], options.k or 0)
+    on_spark = wants_spark(options)
+    with open_dataset(
+        list(paths), options if on_spark else replace(options, partitions=1)
+    ) as dataset:
+        with watch.phase("coreset"):
+            if on_spark:
+                coreset, tally = reduced(dataset, options)
+                clusters = absorbed(None, coreset, options) if coreset else None
+            else:
+                clusters, tally = dataset.reduce(_InOrder(options), "Streaming")
+        # The signs of a poor distance lead to --scale, which a stream does not take.
+        dataset = dataset.counted(replace(tally, signs=None))
+        check_enough_rows(problem.k, tally.usable, "usable rows")
+        assert clusters is not None
+        coreset = clusters.coreset()
+        with watch.phase("solve"):
+            chosen = solve_generalized(problem, coreset)
+            picks = instantiate(dataset, coreset, chosen)
+        passes = 1 if len(np.unique(chosen)) == problem.k else 2
+        facts = _facts(clusters, options) | {"engine": dataset.input.engine.name, "passes": passes}
+        summary = Summary(coreset, dataset.reader.features, tally, dataset.input.fetch, facts)
+        return finish(problem, summary, Pool.of(picks), options, watch)
+
+
+@dataclass(frozen=True)
+class _InOrder(Pass[SMM]):
+    """SMM over the rows of a single partition."""
+
+    options: Options
+
+    def look(self, block: Block) -> SMM:
+        return updated(None, block, self.options)
+
+    def merge(self, findings: list[SMM]) -> SMM:
+        return reduce(lambda held, more: smm.absorb(held, more.coreset()), findings)
+
+    def result_bytes(self, row_bytes: int) -> int:
+        return 0
+
+    def over_partition(self, blocks: Iterable[Block]) -> list[SMM]:
+        held = None
+        for block in blocks:
+            held = updated(held, block, self.options)
+        return [held] if held else []
+
+
+def _facts(clusters: SMM, options: Options) -> dict[str, Any]:
+    centers = f"up to k'={clusters.capacity:,} centers"
+    reason = f"One pass that keeps {centers}."
+    if clusters.variant == "delegates":
+        reason = f"One pass that keeps {centers}, and up to k rows of each one's cluster."
+    elif clusters.variant == "counts":
+        reason = (
+            f"A pass that keeps {centers} with counts, and another if a center is picked twice."
+        )
+    elif options.passes == 2:
+        reason = (
+            f"{options.objective} needs no delegates, so --passes 2 is one pass with {centers}."
+        )
+    return {
+        "algorithm": _ALGORITHMS[clusters.variant],
+        "algorithm_reason": reason,
+        "coreset_size": clusters.capacity,
+        "passes": 1,
+    }

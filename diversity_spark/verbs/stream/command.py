@@ -1,0 +1,133 @@
+"""What the `stream` command does."""
+
+import logging
+from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import IO, Any
+
+from diversity_spark.common.errors import InputError
+from diversity_spark.common.options import Options
+from diversity_spark.common.progress import Stopwatch
+from diversity_spark.compute.kernels.blas import one_thread
+from diversity_spark.runtime.datasets.reading import Tally
+from diversity_spark.runtime.engines.engine import wants_spark
+from diversity_spark.verbs.select.pipeline import check_enough_rows
+from diversity_spark.verbs.select.selection import Selection, check_outputs, publish
+from diversity_spark.verbs.stream import ingest
+from diversity_spark.verbs.stream.answer import select_in_two_passes, selection_of
+from diversity_spark.verbs.stream.checkpoint import Checkpoint
+from diversity_spark.verbs.stream.state import StreamState, variant_for
+
+log = logging.getLogger(__name__)
+
+STDIN = "-"
+
+
+def run(
+    inputs: Sequence[str], options: Options, stdin: IO[bytes]
+) -> Generator[Selection, None, None]:
+    """The selection, after it is published; under `--follow`, a new one whenever files arrive."""
+    _check(inputs, options)
+    check_outputs(options)
+    for selection in _selections(inputs, options, stdin):
+        publish(selection, options, list(inputs))
+        yield selection
+
+
+def _check(inputs: Sequence[str], options: Options) -> None:
+    if STDIN in inputs:
+        if len(inputs) > 1:
+            raise InputError("Give standard input (-) or files, not both.")
+        if options.passes == 2:
+            raise InputError(
+                "--passes 2 reads the input twice, and standard input can be read only once. "
+                "Save it to a file, or leave out --passes 2."
+            )
+        if options.engine == "spark" or options.master:
+            raise InputError("Spark cannot read standard input; leave out --engine and --master.")
+    if options.passes == 2 and (options.state or options.follow):
+        raise InputError(
+            f"--passes 2 reads all rows twice, and {'--state' if options.state else '--follow'} "
+            "reads only new ones; leave one of them out."
+        )
+    if options.follow and (len(inputs) > 1 or STDIN in inputs):
+        raise InputError("--follow watches one folder; give it that alone.")
+    if options.follow and options.engine == "local":
+        raise InputError("--follow runs on Spark; leave out --engine local.")
+
+
+def _selections(inputs: Sequence[str], options: Options, stdin: IO[bytes]) -> Iterator[Selection]:
+    if variant_for(options) == "counts":
+        yield select_in_two_passes(inputs, options, Stopwatch())
+    elif options.follow:
+        yield from _follow(inputs[0], replace(options, engine="spark"))
+    elif STDIN in inputs:
+        checkpoint = Checkpoint(replace(options, engine="local"))
+        yield _once(checkpoint, lambda state: ingest.take_stdin(state, stdin))
+    else:
+        listing = ingest.input_files(inputs, options)
+
+        def take(state: StreamState) -> StreamState:
+            # While this run waited for the lock, another may have taken in a later version.
+            is_stale = listing.tables and options.state
+            return ingest.take_files(
+                state, ingest.input_files(inputs, options) if is_stale else listing
+            )
+
+        yield _once(Checkpoint(options), take)
+
+
+def _once(checkpoint: Checkpoint, step: Callable[[StreamState], StreamState]) -> Selection:
+    watch, options = Stopwatch(), checkpoint.state.options
+    news = _advance(checkpoint, step, watch)
+    state = checkpoint.state
+    assert options.k is not None
+    if not options.state or not state.smm:
+        check_enough_rows(options.k, state.smm.seen if state.smm else 0, "usable rows")
+    return selection_of(state, watch, news)
+
+
+def _follow(folder: str, options: Options) -> Iterator[Selection]:
+    from diversity_spark.verbs.stream.follow import arrivals
+
+    checkpoint, told = Checkpoint(options), -1
+    for listing in arrivals(folder, options):
+        watch = Stopwatch()
+        news = _advance(checkpoint, partial(ingest.take_files, listing=listing), watch)
+        if checkpoint.state.smm and checkpoint.state.tally.rows != told:
+            told = checkpoint.state.tally.rows
+            yield selection_of(checkpoint.state, watch, news)
+
+
+def _advance(
+    checkpoint: Checkpoint, step: Callable[[StreamState], StreamState], watch: Stopwatch
+) -> dict[str, Any]:
+    """Take in what is new, and return what the report says of it."""
+    options = checkpoint.state.options
+    news: dict[str, Any] = {"engine": "spark" if wants_spark(options) else "local"}
+
+    def judged(before: StreamState) -> StreamState:
+        # Without its example, so that a warning names a row of this run.
+        fresh = replace(before, tally=replace(before.tally, example=None))
+        if (after := step(fresh)) is fresh:
+            news.update(new_files=0, new_rows=0)
+            return before
+        old, now = before.tally, after.tally
+        news.update(new_files=len(after.ledger.files.keys() - before.ledger.files.keys()))
+        news.update(new_rows=now.rows - old.rows)
+        # A follower may get one row at a time, and must outlive a bad one.
+        added = Tally(now.rows - old.rows, now.skipped - old.skipped, now.example)
+        (now if options.follow else added).report_skipped()
+        return replace(after, tally=replace(now, example=old.example or now.example))
+
+    with one_thread(), watch.phase("coreset"):
+        checkpoint.change(judged)
+    if news["new_files"] if options.follow else options.state:
+        log.info("Took in %s.", _counted(news["new_rows"], news["new_files"]))
+    return news
+
+
+def _counted(rows: int, files: int) -> str:
+    told = f"{rows:,} new row{'s' * (rows != 1)}"
+    return f"{told} from {files:,} new file{'s' * (files != 1)}" if files else told

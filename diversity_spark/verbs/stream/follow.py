@@ -1,0 +1,71 @@
+"""Watching a folder through Spark Structured Streaming.
+
+The query only tells when files arrive. They are then read like those of any other run, so every
+format works, and the ledger, not the checkpoint, decides what is new.
+"""
+
+import logging
+import math
+import re
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from diversity_spark.common.errors import InputError
+from diversity_spark.common.options import Options
+from diversity_spark.io.formats.files import absolute, is_local, list_files
+from diversity_spark.io.formats.tables.listing import Listing
+from diversity_spark.runtime.engines.spark.jobs import SparkJobError, cause, spark_job
+from diversity_spark.runtime.engines.spark.session import session_for
+from diversity_spark.verbs.stream.ingest import input_files
+
+log = logging.getLogger(__name__)
+
+# A file is taken to be whole once it has stayed the same for this long.
+SETTLING_SECONDS = 1.0
+# Spark does not watch a table's log, where a file may be committed long after it has arrived.
+_LOG_SECONDS = 10.0
+
+_FILE_SCHEMA = "path string, modificationTime timestamp, length long, content binary"
+
+
+def arrivals(folder: str, options: Options) -> Iterator[Listing]:
+    """The folder's settled files, at once and then whenever there are more. It never ends."""
+    folder = absolute(folder)
+    if [file.path for file in list_files([folder])] == [folder]:
+        raise InputError(f"--follow watches a folder, and {folder} is a file.")
+    arrived = threading.Event()
+    arrived.set()
+    log_due = math.inf
+    with session_for(options) as session:
+        query = _watch(session, folder, arrived)
+        try:
+            log.info("Watching %s; interrupt to stop.", folder)
+            while query.isActive:
+                if arrived.wait(1.0) or time.monotonic() > log_due:
+                    arrived.clear()
+                    before = set(input_files([folder], options).files)
+                    time.sleep(SETTLING_SECONDS)
+                    listing = input_files([folder], options)
+                    if not before.issuperset(listing.files):
+                        arrived.set()
+                    yield replace(listing, files=[file for file in listing.files if file in before])
+                    log_due = time.monotonic() + _LOG_SECONDS if listing.tables else math.inf
+            raise SparkJobError(f"Spark stopped watching: {cause(str(query.exception() or ''))}")
+        finally:
+            with suppress(Exception):
+                query.stop()
+
+
+def _watch(session: Any, folder: str, arrived: threading.Event) -> Any:
+    # Hadoop calls S3 s3a, and would take a bare path to be on the cluster's own storage.
+    where = f"file://{folder}" if is_local(folder) else re.sub(r"^s3:", "s3a:", folder)
+    # Spark would pass over a file that is moved in with a date of more than a week ago.
+    settings = {"recursiveFileLookup": "true", "maxFileAge": "36500d"}
+    with spark_job(session, "Watching"):
+        files = session.readStream.format("binaryFile").schema(_FILE_SCHEMA).options(**settings)
+        writer = files.load(where).select("path").writeStream.trigger(processingTime="1 second")
+        return writer.foreachBatch(lambda batch, number: arrived.set()).start()

@@ -1,0 +1,231 @@
+"""The state's format, which docs/streaming.md describes: a summary as Arrow and JSON.
+
+Version 2 is laid out as version 1 is, and only allows more features, metrics and stamps.
+Points are not stored. They are made from the rows again, so their layout is free to change.
+"""
+
+import hashlib
+import json
+import secrets
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from diversity_spark.algorithms.coresets.smm import SMM
+from diversity_spark.common.errors import InputError
+from diversity_spark.common.options import STREAM, parse_options
+from diversity_spark.compute.block import Block
+from diversity_spark.io.features import Features
+from diversity_spark.runtime.datasets.reading import Tally
+from diversity_spark.verbs.stream.folder import DATA_FILE, MANIFEST, Folder
+from diversity_spark.verbs.stream.held_rows import HeldRows, detached
+from diversity_spark.verbs.stream.ingest_log import Ledger, Stamp
+from diversity_spark.verbs.stream.state import FIXED, StreamState, variant_for
+
+FORMAT, VERSION = "diversity-spark stream state", 2
+
+OPTIONS = (*FIXED, "effort", "seed", "memory", "invalid")
+
+_KINDS_OF_VERSION_1 = ("number", "vector", "ml-vector", "tokens", "bits")
+_METRICS_OF_VERSION_1 = ("euclidean", "cosine", "jaccard", "manhattan", "haversine")
+
+
+def revision_in(store: Folder) -> str | None:
+    """The revision that the store holds now, if any."""
+    manifest = _read_manifest(store)
+    return None if manifest is None else str(manifest["revision"])
+
+
+def load(store: Folder) -> tuple[StreamState, str] | None:
+    """The stored summary and its revision, or None where nothing has been saved."""
+    while (manifest := _read_manifest(store)) is not None:
+        try:
+            return _summary(manifest, _read_tables(store, manifest)), manifest["revision"]
+        except (ValueError, LookupError, TypeError, pa.ArrowException) as error:
+            # Readers take no lock, so a save may just have removed this revision's files.
+            if revision_in(store) == manifest["revision"]:
+                sign = str(error) if isinstance(error, ValueError) else f"{error!r} in {MANIFEST}"
+                raise store.damaged(sign.rstrip(".")) from error
+    return None
+
+
+def save(store: Folder, state: StreamState, replaced: str | None) -> str:
+    """Store `state` in place of the revision `replaced`, and return its own. Hold the lock."""
+    if revision_in(store) != replaced:
+        raise InputError(
+            f"The state in {store.folder} holds rows that this selection lacks, and saving would "
+            "lose them. Load it and take the new rows in again, or save to another folder."
+        )
+    revision = secrets.token_hex(8)
+    tables = {role: _serialized(table) for role, table in _tables(state).items()}
+    manifest = {"format": FORMAT, "version": _version(state), "revision": revision, **_facts(state)}
+    manifest["sha256"] = {role: hashlib.sha256(data).hexdigest() for role, data in tables.items()}
+    manifest["checksum"] = _checksum(manifest)
+    files = {f"{role}-{revision}.arrow": data for role, data in tables.items()}
+    store.commit(json.dumps(manifest, indent=1).encode() + b"\n", files, replaced)
+    return revision
+
+
+def _version(state: StreamState) -> int:
+    """1 wherever the first release can read the state, so that it refuses all others as newer."""
+    features, metric = state.features, state.options.metric
+    is_new = features and (features.paths or features.kind not in _KINDS_OF_VERSION_1)
+    is_new = is_new or any(stamp.deleted for stamp in state.ledger.files.values())
+    return VERSION if is_new or metric not in (None, *_METRICS_OF_VERSION_1) else 1
+
+
+def _checksum(manifest: dict[str, Any]) -> str:
+    content = {key: value for key, value in manifest.items() if key != "checksum"}
+    text = json.dumps(content, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _facts(state: StreamState) -> dict[str, Any]:
+    features, smm, tally = state.features, state.smm, state.tally
+    return {
+        "options": {name: getattr(state.options, name) for name in OPTIONS},
+        "features": features and _features(features),
+        "smm": smm and {"capacity": smm.capacity, "scale": smm.scale, "threshold": smm.threshold},
+        "rows_read": tally.rows,
+        "rows_skipped": tally.skipped,
+        "first_skipped": tally.example and tally.example[1],
+        "in_order": state.in_order,
+        "pandas": state.pandas,
+        "files": {path: _stamp(stamp) for path, stamp in state.ledger.files.items()},
+        "queries": dict(state.ledger.queries),
+        "batches": state.ledger.batches,
+    }
+
+
+def _features(features: Features) -> dict[str, Any]:
+    return {
+        "columns": features.columns,
+        "metric": features.metric,
+        "dimensions": features.dimensions,
+        "kind": features.kind,
+        "layout": features.layout,
+        "decimals": features.decimals,
+        **({"paths": features.paths} if features.paths else {}),
+    }
+
+
+def _stamp(stamp: Stamp) -> dict[str, Any]:
+    stored = {"size": stamp.size, "mtime_ns": stamp.mtime_ns, "sha256": stamp.sha256}
+    return stored | {"deleted": stamp.deleted} if stamp.deleted else stored
+
+
+def _tables(state: StreamState) -> dict[str, pa.Table]:
+    if (smm := state.smm) is None or state.rows is None:
+        return {}
+    coreset = smm.coreset()
+
+    def of_centers(values: np.ndarray) -> pa.Array:
+        return pa.concat_arrays([array := pa.array(values), pa.nulls(len(smm.owners), array.type)])
+
+    clusters = {
+        "id": coreset.block.ids,
+        "cluster": coreset.owners,
+        "radius": of_centers(smm.radii),
+        "size": of_centers(smm.sizes),
+        "anchor": of_centers(smm.anchors),
+    }
+    return {"rows": detached(state.rows.take(coreset.block.ids)), "clusters": pa.table(clusters)}
+
+
+def _serialized(table: pa.Table) -> pa.Buffer:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_file(sink, table.schema) as writer:
+        writer.write_table(table.combine_chunks())
+    return sink.getvalue()
+
+
+def _read_manifest(store: Folder) -> dict[str, Any] | None:
+    if (text := store.manifest()) is None:
+        return None
+    try:
+        manifest = json.loads(text)
+    except (ValueError, RecursionError):
+        raise store.damaged(f"{MANIFEST} is not JSON") from None
+    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+        raise store.damaged(f"{MANIFEST} is not the manifest of a {FORMAT}")
+    if isinstance(version := manifest.get("version"), int) and version > VERSION:
+        raise InputError(
+            f"The state in {store.folder} has version {version}, and this release reads up to "
+            f"version {VERSION}. Upgrade diversity-spark."
+        )
+    if manifest.get("checksum") != _checksum(manifest) or "revision" not in manifest:
+        raise store.damaged(f"{MANIFEST} does not match its checksum")
+    return manifest
+
+
+def _read_tables(store: Folder, manifest: dict[str, Any]) -> dict[str, pa.Table]:
+    tables = {}
+    for role, digest in manifest["sha256"].items():
+        name = f"{role}-{manifest['revision']}.arrow"
+        if not DATA_FILE.fullmatch(name) or (data := store.read(name)) is None:
+            raise ValueError(f"{name} is missing")
+        if hashlib.sha256(data).hexdigest() != digest:
+            raise ValueError(f"{name} does not match its checksum")
+        tables[role] = pa.ipc.open_file(data).read_all()
+        tables[role].validate(full=True)
+    return tables
+
+
+def _summary(manifest: dict[str, Any], tables: dict[str, pa.Table]) -> StreamState:
+    options = parse_options(STREAM, manifest["options"])
+    stored, features = manifest["features"], None
+    if stored:
+        keys = ("columns", "metric", "dimensions", "kind", "layout", "decimals")
+        columns, metric, dimensions, kind, layout, decimals = (stored[key] for key in keys)
+        features = Features(
+            columns,
+            metric,
+            dimensions,
+            kind,
+            layout,
+            decimals,
+            options.invalid,
+            stored.get("paths", ()),
+        )
+    smm = held = None
+    if features and manifest["smm"]:
+        assert options.k is not None
+        rows, clusters = tables["rows"], tables["clusters"]
+        points = features.extract(rows, lambda row: f"its row {row}").points
+        if len(points) != len(clusters):
+            raise ValueError(f"it has {len(points):,} usable rows for {len(clusters):,} entries")
+        ids, count = clusters["id"].to_numpy(), len(clusters) - clusters["size"].null_count
+        owners = clusters["cluster"].to_numpy()[count:]
+        if ((owners < 0) | (owners >= count)).any():
+            raise ValueError("a row belongs to no cluster")
+        block, centers = Block(points, ids), clusters[:count]
+        smm = SMM(
+            k=options.k,
+            variant=variant_for(options),
+            centers=block.take(slice(0, count)),
+            radii=np.array(centers["radius"].to_numpy()),
+            sizes=np.array(centers["size"].to_numpy()),
+            anchors=np.array(centers["anchor"].to_numpy()),
+            delegates=(block.take(slice(count, None)),),
+            owners=owners,
+            capacity=manifest["smm"]["capacity"],
+            scale=manifest["smm"]["scale"],
+            threshold=manifest["smm"]["threshold"],
+        )
+        held = HeldRows.of(rows, ids)
+    example = manifest["first_skipped"] and (0, manifest["first_skipped"])
+    files = {
+        path: Stamp(s["size"], s["mtime_ns"], s["sha256"], s.get("deleted", 0))
+        for path, s in manifest["files"].items()
+    }
+    return StreamState(
+        options,
+        features,
+        smm,
+        held,
+        Tally(manifest["rows_read"], manifest["rows_skipped"], example),
+        Ledger(files, manifest["queries"], tuple(manifest["batches"])),
+        manifest["in_order"],
+        manifest["pandas"],
+    )

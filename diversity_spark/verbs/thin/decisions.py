@@ -1,0 +1,211 @@
+"""From a finished net back to the input: which rows stay, and to whom the others gave way.
+
+Verdicts travel to the shards that hold their rows, so nothing is looked up on the driver.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from diversity_spark.common.errors import InputError
+from diversity_spark.compute.block import GAP, split_by_label
+from diversity_spark.io.formats.arrow_types import concat_rows, take_rows
+from diversity_spark.runtime.datasets.dataset import Open
+from diversity_spark.runtime.engines.shards import Shards, to_itself
+from diversity_spark.verbs.thin.distributed_net import Net, Source, only
+from diversity_spark.verbs.thin.input_summary import Places
+from diversity_spark.verbs.thin.region_tasks import AWAY, NEAREST, Kind, Marked
+
+# The id of the kept row that a row gave way to at a larger radius, and their distance.
+KEEPER, DISTANCE = "keeper", "distance"
+DROPPED_COLUMNS = ("kept_id", "kept_distance")
+
+
+class Verdicts(NamedTuple):
+    """Kept rows have only `ids`. A dropped one has a keeper, with its value of --id in `labels`."""
+
+    ids: np.ndarray
+    keepers: np.ndarray | None = None
+    distances: np.ndarray | None = None
+    labels: pa.Table | None = None
+
+    def take(self, positions: np.ndarray) -> "Verdicts":
+        if self.keepers is None or self.distances is None:
+            return Verdicts(self.ids[positions])
+        labels = None if self.labels is None else take_rows(self.labels, positions)
+        return Verdicts(
+            self.ids[positions], self.keepers[positions], self.distances[positions], labels
+        )
+
+
+def joined(parts: Sequence[Verdicts]) -> Verdicts:
+    ids, keepers, distances, labels = zip(*parts, strict=True)
+    if keepers[0] is None:
+        return Verdicts(np.concatenate(ids))
+    names = None if labels[0] is None else concat_rows(labels)
+    return Verdicts(np.concatenate(ids), np.concatenate(keepers), np.concatenate(distances), names)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A net of which `kept` rows stay. Each dropped row has its keeper within `cover_radius`.
+
+    If `by_nearest`, that is the row that the net found for it, and else its KEEPER.
+    """
+
+    net: Net
+    kept: int
+    by_nearest: bool
+    cover_radius: float
+
+    def sources(self) -> list[Source]:
+        """All rows, as KEPT or as DROPPED with a KEEPER and a DISTANCE.
+
+        Each shard gives up its share of any surplus, from the end of its newly kept rows.
+        """
+        new, surplus, seen, sources = (
+            self.net.stock(Kind.KEPT).rows,
+            self.net.kept - self.kept,
+            0,
+            [],
+        )
+        for output, stocks in zip(self.net.outputs, self.net.stocks, strict=True):
+            room = {}
+            for shard, stock in stocks.items():
+                before, seen = seen, seen + stock[Kind.KEPT].rows
+                room[shard] = (
+                    seen
+                    - before
+                    - (surplus * seen // max(new, 1) - surplus * before // max(new, 1))
+                )
+            sources.append(Source(output, partial(_final, room, self.by_nearest)))
+        return sources
+
+
+def _final(room: dict[int, int], by_nearest: bool, shard: int, items: Any) -> Iterator[Marked]:
+    left = room[shard]
+    for kind, block in only((Kind.KEPT, Kind.KEPT_EARLIER, Kind.DROPPED), shard, items):
+        if kind is Kind.KEPT and len(block) > left:
+            yield Marked(Kind.DROPPED, block.take(slice(left, None)))
+            block = block.take(slice(left))
+        left -= len(block) if kind is Kind.KEPT else 0
+        if kind is Kind.DROPPED and by_nearest:
+            block = replace(block, tags={KEEPER: block.tags[NEAREST], DISTANCE: block.tags[GAP]})
+        if len(block):
+            yield Marked(Kind.DROPPED if kind is Kind.DROPPED else Kind.KEPT, block)
+
+
+def verdicts_in(read: Any, kind: Kind, shard: int, items: Iterator[Any]) -> Iterator[Verdicts]:
+    """Those for the rows of one kind, in a shard of `Outcome.sources`."""
+    for _, block in only((kind,), shard, read(shard, items)):
+        tags = [block.tags[KEEPER], block.tags[DISTANCE]] if kind is Kind.DROPPED else []
+        yield Verdicts(block.ids, *tags)
+
+
+@dataclass(frozen=True, eq=False)
+class Join:
+    """Brings verdicts to the input's `shards`. A source is shards, and a reader of verdicts."""
+
+    shards: Shards
+    places: Places
+
+    def with_verdicts(self, sources: Sequence[Any], by_keeper: bool = False) -> Shards:
+        """Shards of the verdicts on an input shard's rows or keepers, and then of its items."""
+        routed = [
+            (shards, partial(_route, read, self.places, by_keeper)) for shards, read in sources
+        ]
+        label = "Finding the rows"
+        return self.shards.exchange_all(
+            [*routed, (self.shards, to_itself)], self.shards.count, label
+        )
+
+    def labelled(self, sources: Sequence[Any], open_shard: Open, column: str) -> list[Any]:
+        """A source of the same verdicts, with their keepers' values in `column`."""
+        return [
+            (
+                self.with_verdicts(sources, by_keeper=True),
+                partial(_label, open_shard, column, self.places),
+            )
+        ]
+
+
+def rows_of(
+    open_shard: Open, places: Places, shard: int, items: Iterator[Any]
+) -> Iterator[pa.Table]:
+    """The rows with a verdict in a shard of `Join.with_verdicts`; dropped ones with theirs."""
+    for rows, verdicts in _matched(open_shard, places, shard, *_gathered(items, by_keeper=False)):
+        if verdicts.keepers is not None:
+            by_position = pa.array(
+                places.positions(verdicts.keepers), mask=verdicts.keepers == AWAY
+            )
+            names = by_position if verdicts.labels is None else verdicts.labels[0]
+            added = [names, pa.array(verdicts.distances)]
+            rows = pa.table([*rows.columns, *added], [*rows.column_names, *DROPPED_COLUMNS])
+        yield rows
+
+
+def _route(
+    read: Any, places: Places, by_keeper: bool, shard: int, items: Any
+) -> Iterator[tuple[int, Verdicts]]:
+    for verdicts in read(shard, items):
+        for target, rows in split_by_label(places.shards_of(_key(verdicts, by_keeper))):
+            yield target, verdicts.take(rows)
+
+
+def _key(verdicts: Verdicts, by_keeper: bool) -> np.ndarray:
+    """The row to look up. One that gave way to an --away-from row looks up itself."""
+    if not by_keeper or verdicts.keepers is None:
+        return verdicts.ids
+    return np.where(verdicts.keepers == AWAY, verdicts.ids, verdicts.keepers)
+
+
+def _gathered(items: Iterator[Any], by_keeper: bool) -> tuple[Verdicts, np.ndarray, Iterator[Any]]:
+    """A shard's verdicts in the order of their keys, those keys, and the input's items."""
+    parts = []
+    for item in items:
+        if not isinstance(item, Verdicts):
+            items = chain([item], items)
+            break
+        parts.append(item)
+    if not parts:
+        return Verdicts(np.empty(0, np.int64)), np.empty(0, np.int64), iter(())
+    verdicts = joined(parts)
+    order = np.argsort(keys := _key(verdicts, by_keeper), kind="stable")
+    return verdicts.take(order), keys[order], items
+
+
+def _matched(
+    open_shard: Open, places: Places, shard: int, verdicts: Verdicts, keys: np.ndarray, items: Any
+) -> Iterator[tuple[pa.Table, Verdicts]]:
+    """Batch by batch, the rows that the rising `keys` name, with their verdicts."""
+    if not len(keys):
+        return
+    read = 0
+    for stretch in open_shard(shard, items):
+        first = stretch.first_id
+        for batch in stretch.batches:
+            own = np.arange(*np.searchsorted(keys, [first, first + len(batch)]))
+            if len(own):
+                yield (
+                    take_rows(pa.Table.from_batches([batch]), keys[own] - first),
+                    verdicts.take(own),
+                )
+            first, read = first + len(batch), read + len(batch)
+    if read != (expected := int(places.sizes[places.shards == shard].sum())):
+        raise InputError(
+            f"The input changed during the run: a part had {expected:,} rows, and has {read:,}. "
+            "Run again on rows that hold still."
+        )
+
+
+def _label(
+    open_shard: Open, column: str, places: Places, shard: int, items: Iterator[Any]
+) -> Iterator[Verdicts]:
+    for rows, verdicts in _matched(open_shard, places, shard, *_gathered(items, by_keeper=True)):
+        own = pa.array(np.arange(len(rows)), mask=verdicts.keepers == AWAY)
+        yield verdicts._replace(labels=rows.select([column]).take(own))
