@@ -47,8 +47,9 @@ test-install: $(VENV)/.java-from-pip dist/diversity_spark.zip .venv-oldest/.read
 	$(BIN)/python -m pytest -m cluster tests/cluster/test_install.py $(ARGS)
 
 test-connect: $(VENV)/.dev $(VENV)/.connect $(VENV)/.java
-	$(BIN)/python -m pytest --connect $(addprefix tests/spark/test_,frames.py assign_frames.py engines.py ml.py shards.py) \
-		tests/thinning/test_on_spark.py $(ARGS)
+	$(BIN)/python -m pytest --connect tests/ml tests/runtime/datasets/test_frames.py \
+		tests/runtime/engines/test_engines.py tests/runtime/engines/test_shards.py \
+		tests/verbs/assign/test_on_spark.py tests/verbs/thin/test_on_spark.py $(ARGS)
 
 test-oldest: .venv-oldest/.ready
 	.venv-oldest/bin/python -m pytest -m spark $(ARGS)
@@ -59,11 +60,12 @@ test-ends: $(VENV)/.dev $(VENV)/.java
 # Another numba compiles every kernel afresh, so few of these tests select.
 test-floors: .venv-floors/.ready
 	.venv-floors/bin/python -m pytest -m 'not spark' -k 'not damage and not every_table' \
-		tests/formats tests/features tests/tables $(ARGS)
+		tests/io $(ARGS)
 
 test-pandas3: .venv-pandas3/.ready $(VENV)/.java
 	.venv-pandas3/bin/python -m pytest -k 'pandas or memory or kind_of_data or frame' \
-		tests/formats tests/tables tests/api tests/streaming/test_selector.py tests/thinning $(ARGS)
+		tests/io/formats tests/cli tests/common tests/verbs/test_*.py tests/verbs/select/test_*.py \
+		tests/verbs/assign/test_assign.py tests/verbs/stream/test_selector.py tests/verbs/thin $(ARGS)
 
 test-compose: $(VENV)/.dev
 	$(BIN)/python -m pytest -m compose tests/compose $(ARGS)

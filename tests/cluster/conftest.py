@@ -7,8 +7,8 @@ import pyarrow.parquet as pq
 import pytest
 from pyarrow import fs
 
+from tests.cases import cloud
 from tests.cluster.standalone import ZIP, Cluster
-from tests.mapreduce.cases import cloud
 from tests.services import ROOT, Process, environment, free_port
 
 

@@ -13,8 +13,8 @@ from pyarrow import fs
 from diversity_spark import InputError, assign, evaluate, select
 from diversity_spark.io.formats import part_folder
 from tests.cluster.standalone import ARCHIVE, ZIP
+from tests.io.formats.tables import folders
 from tests.services import ROOT, SCRIPTS, Process, environment, spark_options
-from tests.tables import folders
 
 pytestmark = pytest.mark.cluster
 

@@ -24,6 +24,7 @@ from diversity_spark.report.page import MEANINGS
 from diversity_spark.report.statistics import SAMPLE_ROWS, Census
 from diversity_spark.verbs.select import selection
 from tests.report.pages import HOSTILE, Page, picked_with_page
+from tests.services import ROOT
 
 POINTS = np.random.default_rng(0).normal(size=(2000, 2))
 
@@ -166,7 +167,7 @@ selection.publish(*pickle.load(open("run.pickle", "rb")))
 
 
 def test_the_manual_lists_every_key_of_the_json_report():
-    manual = (Path(__file__).parents[2] / "docs/reports.md").read_text("utf-8")
+    manual = (ROOT / "docs/reports.md").read_text("utf-8")
     select(POINTS, 3, effort="fast", report=["report.json", "page.html"])
     stream = StreamSelector(3, effort="fast")
     stream.update(POINTS)

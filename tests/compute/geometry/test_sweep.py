@@ -1,0 +1,95 @@
+"""The sweep on one machine, against the plain loop over a matrix from scipy."""
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from diversity_spark.compute.geometry.nets import inverted_file, range_search
+from diversity_spark.compute.geometry.nets import sweep as sweeping
+from diversity_spark.compute.geometry.nets.states import (
+    DROPPED,
+    EXPOSED,
+    KEPT,
+    OPEN,
+    PASSIVE,
+    UNDECIDED,
+)
+from diversity_spark.compute.geometry.nets.sweep import sweep
+from tests.algorithms.plain import as_points
+
+
+def plain_sweep(near, states, order):
+    states = states.copy()
+    for at, i in enumerate(order):
+        earlier = states[order[:at]][near[i, order[:at]]]
+        if states[i] != KEPT and KEPT in earlier:
+            states[i] = DROPPED
+        elif states[i] in (OPEN, EXPOSED):
+            states[i] = UNDECIDED if states[i] == EXPOSED or UNDECIDED in earlier else KEPT
+    return states
+
+
+def topics(rng, rows, width, spread=0.3):
+    """Clumps that lie near a space of few dimensions, as embeddings do."""
+    inner = rng.normal(size=(20, 6))[rng.integers(20, size=rows)] + spread * rng.normal(
+        size=(rows, 6)
+    )
+    return inner @ rng.normal(size=(6, width)) + 0.05 * rng.normal(size=(rows, width))
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    ("metric", "width"),
+    [("euclidean", 1), ("euclidean", 3), ("euclidean", 6), ("euclidean", 40), ("cosine", 40)],
+)
+def test_every_method_gives_the_plain_loops_states(metric, width, seed, monkeypatch):
+    monkeypatch.setattr(sweeping, "_PAIRS_FOR_PROJECTION", 0 if seed % 3 else 10**9)
+    monkeypatch.setattr(range_search, "_BAND_BYTES", 3000)
+    rng = np.random.default_rng(seed)
+    rows = topics(rng, 500, width) + (5e6 if seed == 4 and metric == "euclidean" else 0)
+    rows[::7] = rows[1::7]
+    distances = cdist(rows, rows, metric)
+    distances = np.arccos(np.clip(1 - distances, -1, 1)) if metric == "cosine" else distances
+    radius = np.quantile(distances, rng.choice([0.005, 0.03])) * 1.000001
+    groups = rng.geometric(0.6, 500) if seed % 2 else None
+    near = (distances < radius) & (True if groups is None else groups[:, None] == groups)
+    states = rng.choice([OPEN, EXPOSED, PASSIVE, KEPT], 500, p=[0.8, 0.05, 0.1, 0.05]).astype(
+        np.int8
+    )
+    order = rng.permutation(500)
+    expected = plain_sweep(near, states, order)
+
+    keepers = sweep(as_points(rows, metric), radius, states, order, groups)
+    assert states.tolist() == expected.tolist()
+    dropped, turn = np.flatnonzero(states == DROPPED), np.argsort(order)
+    assert np.array_equal(np.flatnonzero(keepers >= 0), dropped)
+    assert near[dropped, keepers[dropped]].all()
+    assert (states[keepers[dropped]] == KEPT).all()
+    assert (turn[keepers[dropped]] < turn[dropped]).all()
+
+
+@pytest.mark.parametrize("width", [2, 30])
+@pytest.mark.parametrize(("scale", "stray"), [(1e-100, 1e-90), (1.0, 1e140), (1e120, 1e149)])
+def test_extreme_sizes_and_strays_hide_no_near_pair(width, scale, stray, monkeypatch):
+    monkeypatch.setattr(sweeping, "_PAIRS_FOR_PROJECTION", 0)
+    rows = scale * topics(np.random.default_rng(0), 300, width)
+    rows[[10, 200, 250]] = stray
+    radius, states = scale * 0.2 * width**0.5, np.zeros(300, np.int8)
+    expected = plain_sweep(cdist(rows, rows) < radius, states, np.arange(300))
+    sweep(as_points(rows), radius, states, np.arange(300))
+    assert states.tolist() == expected.tolist()
+    assert states[[10, 200, 250]].tolist() == [KEPT, DROPPED, DROPPED]
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
+def test_cells_miss_few_near_pairs_and_invent_none(metric, monkeypatch):
+    monkeypatch.setattr(sweeping, "_PAIRS_FOR_CELLS", 0)
+    monkeypatch.setattr(inverted_file, "_PAIRS_A_CELL", 500)
+    rows = topics(np.random.default_rng(1), 2000, 80)
+    distances = cdist(rows, rows, "cityblock" if metric == "manhattan" else metric)
+    radius, states = np.quantile(distances, 0.002), np.zeros(2000, np.int8)
+    keepers = sweep(as_points(rows, metric), radius, states, np.arange(2000), exact=False)
+    kept, dropped = np.flatnonzero(states == KEPT), np.flatnonzero(states == DROPPED)
+    assert len(dropped) > 500
+    assert (distances[dropped, keepers[dropped]] < radius * (1 + 1e-9)).all()
+    assert np.mean((distances[np.ix_(kept, kept)] < radius).sum(axis=1) > 1) < 0.02

@@ -1,0 +1,31 @@
+from pathlib import Path
+
+import laspy
+import numpy as np
+
+from tests.io.formats import samples
+
+
+def test_a_state_of_one_matrix_goes_on_with_several(stream):
+    Path("in").mkdir()
+    np.save("in/east.npy", [[9.0, 0], [1, 0]])
+    stream("in -k 2 --state state")
+    np.save("in/west.npy", [[-9.0, 0], [-1, 0]])
+    later = stream("in -k 2 --state state")
+    assert later.report["value"] == 18
+    assert later.stdout.count("west.npy") == 1
+
+
+def test_a_scans_header_lasts_in_the_state(stream):
+    Path("a.laz").write_bytes(samples.las(samples.scan(), compressed=True))
+    stream("a.laz -k 3 --state state")
+    stream("a.laz -k 3 --state state -o picks.las")
+    written = laspy.read("picks.las")
+    assert written.xyz.tolist() == samples.XYZ[written.intensity].tolist()
+    assert len(written) == 3
+
+
+def test_molecules_on_standard_input(stream):
+    stream("- -k 2 -o picks.sdf", samples.sdf())
+    assert Path("picks.sdf").read_text().count("<pick_rank>") == 2
+    assert "only from LAS" in stream("- -k 2 -o picks.las", samples.sdf(), status=2)
