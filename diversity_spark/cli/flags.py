@@ -13,7 +13,7 @@ from diversity_spark.common.errors import InputError
 from diversity_spark.common.options import Options, declared, flag, format_size, parse_option
 
 if TYPE_CHECKING:
-    from diversity_spark.runtime.datasets.row_output import Rows
+    from diversity_spark.runtime.datasets.row_output import LazyRows
     from diversity_spark.verbs.select.selection import Selection
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -110,7 +110,7 @@ def show(selection: "Selection", options: Mapping[str, Any], screen: Screen) -> 
     screen.say(summary(selection.report))
 
 
-def show_rows(rows: "Rows", options: Mapping[str, Any], screen: Screen) -> None:
+def show_rows(rows: "LazyRows", options: Mapping[str, Any], screen: Screen) -> None:
     """Rows of any number on standard output: all as CSV, or the first ones in a terminal."""
     from diversity_spark.report.terminal import MOST_ROWS, print_table
 

@@ -15,9 +15,9 @@ from diversity_spark.compute.metrics import METRICS
 from diversity_spark.compute.metrics.points import concat
 from diversity_spark.report import charts
 from diversity_spark.report.command import HIDDEN, redacted, repeating
-from diversity_spark.report.details import Details
+from diversity_spark.report.details import SelectionDetails
 from diversity_spark.report.projection import flatten
-from diversity_spark.report.statistics import Census, estimate_census, mean_distances
+from diversity_spark.report.statistics import InputProfile, estimate_profile, mean_distances
 from diversity_spark.report.templating import Column, fill, readable, source_name, table_column
 from diversity_spark.report.terminal import figure, proven_share, sum_seconds
 
@@ -43,7 +43,7 @@ _MOST_ROWS, _MOST_FURTHER_OUTLIERS, _MOST_COLUMNS = 500, 100, 12
 
 def render(
     report: Mapping[str, Any],
-    details: Details,
+    details: SelectionDetails,
     options: Options,
     paths: list[str] | None,
     submitted: bool,
@@ -52,14 +52,16 @@ def render(
 
     `submitted` is whether spark-submit started the run. A run that took no census is a stream's.
     """
-    census = details.census or estimate_census(details.coreset, details.picks.points, options.seed)
+    profile = details.profile or estimate_profile(
+        details.coreset, details.picks.points, options.seed
+    )
     unit = f" {METRICS[report['metric']].unit}".rstrip()
-    command = repeating(SELECT if census.counted else STREAM, paths, options, submitted)
+    command = repeating(SELECT if profile.counted else STREAM, paths, options, submitted)
     return fill(
         "page.html",
         report=report,
         options=options,
-        census=census,
+        profile=profile,
         unit=unit,
         source=source_name(paths),
         features=[readable(name) for name in details.features.names],
@@ -69,16 +71,16 @@ def render(
         hides_credentials=HIDDEN in command,
         conditions=_conditions(report, unit),
         representative=report["objective"] == REPRESENTATIVE,
-        **_verdict(report, census),
-        **_picks(details, census, report["objective"] == REPRESENTATIVE),
+        **_verdict(report, profile),
+        **_picks(details, profile, report["objective"] == REPRESENTATIVE),
     )
 
 
-def _verdict(report: Mapping[str, Any], census: Census) -> dict[str, Any]:
+def _verdict(report: Mapping[str, Any], profile: InputProfile) -> dict[str, Any]:
     if report["objective"] == REPRESENTATIVE:
         return {"meaning": _meaning(report), "random_value": report["random_value"]}
-    why_not = _why_no_random_value(report, census)
-    values = [] if why_not else _random_values(report, census)
+    why_not = _why_no_random_value(report, profile)
+    values = [] if why_not else _random_values(report, profile)
     return {
         "meaning": _meaning(report),
         "proven": proven_share(report),
@@ -88,18 +90,20 @@ def _verdict(report: Mapping[str, Any], census: Census) -> dict[str, Any]:
     }
 
 
-def _picks(details: Details, census: Census, representative: bool) -> dict[str, Any]:
+def _picks(
+    details: SelectionDetails, profile: InputProfile, representative: bool
+) -> dict[str, Any]:
     table = details.table
     distances = table.column(table.num_columns - 1).to_numpy()
-    sizes = np.zeros(len(table), np.int64) if census.sizes is None else census.sizes
+    sizes = np.zeros(len(table), np.int64) if profile.sizes is None else profile.sizes
     # An estimate is too rough to call a row an outlier. A size of 0 is a repeated point's.
-    limit = _outlier_limit(sizes) if census.counted else 0
+    limit = _outlier_limit(sizes) if profile.counted else 0
     outliers = (sizes > 0) & (sizes <= limit)
     picks, k = details.picks.points, len(table)
     # The rows that were left out are placed as further picks would be.
-    plane = flatten(concat([picks, census.outlying or picks.take(slice(0))]), census.sample)
+    plane = flatten(concat([picks, profile.outlying or picks.take(slice(0))]), profile.sample)
     scatter = charts.scatter(plane)
-    heights = mean_distances(census, picks) if representative else distances
+    heights = mean_distances(profile, picks) if representative else distances
     numbered = len(table) if len(table) <= _NUMBERED_PICKS else 10
     rest, rest_outliers = scatter.marks[numbered:k], outliers[numbered:]
     return {
@@ -119,10 +123,10 @@ def _picks(details: Details, census: Census, representative: bool) -> dict[str, 
     }
 
 
-def _why_no_random_value(report: Mapping[str, Any], census: Census) -> str:
+def _why_no_random_value(report: Mapping[str, Any], profile: InputProfile) -> str:
     """Why no random sample stands beside the value; empty if one does."""
     met = report.get("conditions", {})
-    if not census.counted:
+    if not profile.counted:
         return "A stream keeps no random sample to compare with."
     if "score" in met:
         return "These picks were also chosen for their score, so a random sample is not comparable."
@@ -133,14 +137,14 @@ def _why_no_random_value(report: Mapping[str, Any], census: Census) -> str:
     return ""
 
 
-def _random_values(report: Mapping[str, Any], census: Census) -> list[float]:
+def _random_values(report: Mapping[str, Any], profile: InputProfile) -> list[float]:
     """The values of a few uniform samples of k rows. One will do where k is large."""
     k, objective = report["k"], OBJECTIVES[report["objective"]]
     rng = np.random.default_rng(report["seed"])
-    count = _DRAWS if k <= _FEW_PICKS and k < len(census.sample) else 1
-    draws = [rng.choice(len(census.sample), k, replace=False) for _ in range(count)]
+    count = _DRAWS if k <= _FEW_PICKS and k < len(profile.sample) else 1
+    draws = [rng.choice(len(profile.sample), k, replace=False) for _ in range(count)]
     with one_thread():
-        return [objective.value(census.sample.take(draw)).value for draw in draws]
+        return [objective.value(profile.sample.take(draw)).value for draw in draws]
 
 
 def _meaning(report: Mapping[str, Any]) -> str:
@@ -181,7 +185,7 @@ def _conditions(report: Mapping[str, Any], unit: str) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class PickTable:
     """The picks at `positions`, in some of the input's columns. `labels` name those picks."""
 
     positions: list[int]
@@ -199,7 +203,7 @@ def _outlier_limit(sizes: np.ndarray) -> int:
     return max(1, share // 100) if share >= 10 else 0
 
 
-def _shown_rows(table: pa.Table, features: tuple[str, ...], outliers: np.ndarray) -> Rows:
+def _shown_rows(table: pa.Table, features: tuple[str, ...], outliers: np.ndarray) -> PickTable:
     """The first picks and the `outliers` among the rest. `table` ends with the pick columns."""
     further = np.flatnonzero(outliers[_MOST_ROWS:])[:_MOST_FURTHER_OUTLIERS] + _MOST_ROWS
     positions = [*range(min(len(table), _MOST_ROWS)), *further.tolist()]
@@ -210,4 +214,4 @@ def _shown_rows(table: pa.Table, features: tuple[str, ...], outliers: np.ndarray
     others = [c for i, c in zip(kept, columns, strict=True) if names[i] not in coordinates]
     naming = [column for column in others if not column.numeric][:2] or others[:1]
     labels = [", ".join(c.cells[i][:60] for c in naming) for i in range(len(positions))]
-    return Rows(positions, columns, len(names) - len(kept), labels)
+    return PickTable(positions, columns, len(names) - len(kept), labels)

@@ -21,7 +21,7 @@ _MEASURED_RANKS = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Census:
+class InputProfile:
     """`sizes[i]` input rows have pick i as their nearest; a tie goes to the earlier pick.
 
     Every row is within `radius` of a pick. A census that was not `counted` comes from a core-set:
@@ -37,9 +37,9 @@ class Census:
     outlying: Points | None = None
 
 
-def take_census(
+def profile_input(
     dataset: Dataset, picks: Points, seed: int, outlying: Dataset | None = None
-) -> Census:
+) -> InputProfile:
     """One pass, and one for any `outlying` rows. The sample is uniform, and has k rows or more."""
     fitting = min(_SAMPLE_BYTES, dataset.memory // 4) // max(dataset.row_bytes, 1)
     both = Together(
@@ -50,13 +50,13 @@ def take_census(
     if outlying:
         few = Sample(max(1, min(_OUTLYING_ROWS, fitting)), seed)
         left_out = outlying.scan(few, "Sampling the outliers").points
-    return Census(sample.points, sizes, radius, True, sample.tags.get(GAP), left_out)
+    return InputProfile(sample.points, sizes, radius, True, sample.tags.get(GAP), left_out)
 
 
-def mean_distances(census: Census, picks: Points) -> np.ndarray:
+def mean_distances(profile: InputProfile, picks: Points) -> np.ndarray:
     """For each rank, the sample's mean distance to the nearest pick up to it or owned row."""
-    k, sample = len(picks), census.sample
-    gaps = np.full(len(sample), np.inf) if census.gaps is None else census.gaps
+    k, sample = len(picks), profile.sample
+    gaps = np.full(len(sample), np.inf) if profile.gaps is None else profile.gaps
     ranks = np.arange(1, k + 1)
     if k > _MEASURED_RANKS:
         ranks = np.unique(np.geomspace(1, k, _MEASURED_RANKS).round().astype(np.int64))
@@ -67,15 +67,15 @@ def mean_distances(census: Census, picks: Points) -> np.ndarray:
     return np.asarray(np.interp(np.arange(1, k + 1), ranks, means))
 
 
-def estimate_census(coreset: CoreSet, picks: Points, seed: int) -> Census:
+def estimate_profile(coreset: CoreSet, picks: Points, seed: int) -> InputProfile:
     """For an input that cannot be read again: a row that was not kept counts at its center."""
     sample = Sample(SAMPLE_ROWS, seed).look(coreset.block).points
     if coreset.sizes is None:
-        return Census(sample, None, None, counted=False)
+        return InputProfile(sample, None, None, counted=False)
     weights = np.ones(len(coreset), np.int64)
     weights[coreset.centers] += coreset.sizes - np.bincount(coreset.owners)
     sizes = np.bincount(nearest(coreset.block.points, picks)[0], weights, len(picks))
-    return Census(sample, sizes.astype(np.int64), None, counted=False)
+    return InputProfile(sample, sizes.astype(np.int64), None, counted=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ from diversity_spark.compute.metrics import METRICS
 from diversity_spark.compute.metrics.points import Dense
 from diversity_spark.report import page as html
 from diversity_spark.report.page import MEANINGS
-from diversity_spark.report.statistics import SAMPLE_ROWS, Census
+from diversity_spark.report.statistics import SAMPLE_ROWS, InputProfile
 from diversity_spark.verbs.select import selection
 from tests.report.pages import HOSTILE, Page, picked_with_page
 from tests.services import ROOT
@@ -84,7 +84,7 @@ def test_a_page_of_10_000_picks_is_small_and_still_lists_a_late_outlier():
         picked._details,
         table=pa.table({"row": ranks - 1, "pick_rank": ranks, "pick_distance": 1 / ranks}),
         picks=Block(picks, np.arange(k)),
-        census=Census(sample, np.where(np.arange(k) == 9000, 1, 50), 1.0, counted=True),
+        profile=InputProfile(sample, np.where(np.arange(k) == 9000, 1, 50), 1.0, counted=True),
     )
     made = html.render(picked.report | {"k": k}, details, Options(k=k), None, False)
     Path("page.html").write_bytes(made)

@@ -93,7 +93,7 @@ def _change_sides(
                         sides[i], sides[j], improved = sides[j], sides[i], True
 
 
-class _Evaluator(SwapEvaluator):
+class _BipartitionEvaluator(SwapEvaluator):
     """`cuts` of the slots are those that were cheapest lately. Any cut bounds the value."""
 
     def __init__(self, distances: np.ndarray, k: int, rng: np.random.Generator) -> None:
@@ -131,7 +131,9 @@ BIPARTITION = Objective(
     needs_delegates=True,
     measure=_measure,
     solver=greedy_matching,
-    search=Exchange(max_sum_search, _measure, _Evaluator, max_sum_shortlist, most_picks=48),
+    search=Exchange(
+        max_sum_search, _measure, _BipartitionEvaluator, max_sum_shortlist, most_picks=48
+    ),
     pairs=lambda k: k * k // 4,
     floor=_floor,
 )

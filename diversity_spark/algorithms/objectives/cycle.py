@@ -38,7 +38,7 @@ def _measure(points: Points) -> Value:
     return Value(tsp.short_length(in_fixed_order(points), kicks), False)
 
 
-class _Evaluator(SwapEvaluator):
+class _CycleEvaluator(SwapEvaluator):
     """`tour` orders the slots of the picks that the search is at, and starts each new tour."""
 
     def __init__(self, distances: np.ndarray, k: int, rng: np.random.Generator) -> None:
@@ -109,7 +109,7 @@ CYCLE = SpacingObjective(
     needs_delegates=False,
     measure=_measure,
     solver=greedy_max_min,
-    search=Exchange(max_min_search, _measure, _Evaluator, max_min_shortlist, most_picks=256),
+    search=Exchange(max_min_search, _measure, _CycleEvaluator, max_min_shortlist, most_picks=256),
     pairs=lambda k: k,
     cover_bound=detour_bound,
     cover_centers=detour_centers,

@@ -14,7 +14,7 @@ def _measure(points: Points) -> Value:
     return Value(float(distance_sums(points, points).min()), True)
 
 
-class _Evaluator(SwapEvaluator):
+class _StarEvaluator(SwapEvaluator):
     def evaluate(self, picks: np.ndarray) -> tuple[float, float]:
         return self.among(picks).sum(axis=1).min(), 3 * len(picks) ** 2
 
@@ -32,6 +32,6 @@ STAR = Objective(
     needs_delegates=True,
     measure=_measure,
     solver=greedy_matching,
-    search=Exchange(max_sum_search, _measure, _Evaluator, max_sum_shortlist, most_picks=512),
+    search=Exchange(max_sum_search, _measure, _StarEvaluator, max_sum_shortlist, most_picks=512),
     pairs=lambda k: k - 1,
 )

@@ -22,7 +22,7 @@ def _measure(points: Points) -> Value:
     return Value(float(tree.lengths.sum()), True)
 
 
-class _Evaluator(SwapEvaluator):
+class _TreeEvaluator(SwapEvaluator):
     def evaluate(self, picks: np.ndarray) -> tuple[float, float]:
         tree = spanning_tree(self.distances, picks, np.zeros(len(self.distances)))
         return tree.lengths.sum(), 3 * self.k**2
@@ -69,7 +69,7 @@ TREE = SpacingObjective(
     needs_delegates=True,
     measure=_measure,
     solver=greedy_max_min,
-    search=Exchange(max_min_search, _measure, _Evaluator, max_min_shortlist, most_picks=512),
+    search=Exchange(max_min_search, _measure, _TreeEvaluator, max_min_shortlist, most_picks=512),
     pairs=lambda k: k - 1,
     cover_bound=_cover_bound,
     cover_centers=detour_centers,

@@ -26,7 +26,7 @@ _KICK_WORK, _MOST_KICKS = 80, 40
 _PICKS_A_MOVE, _MOST_MOVES = 25, 64
 
 
-class _State(NamedTuple):
+class _MedoidState(NamedTuple):
     """A pick is known by its slot, from 0 to k − 1. Slot k stands for a client's cap.
 
     A client is `nearest` from the pick in slot `owners`, and `second` from the next. `losses` is
@@ -86,7 +86,7 @@ def _descend(
     slots = np.full(count, -1, np.int32)
     slots[picks] = np.arange(k)
     by_client = np.full(clients, k, np.uint32), np.zeros(clients), np.zeros(clients)
-    state = _State(picks.astype(np.int64), slots, *by_client, np.zeros(k + 1))
+    state = _MedoidState(picks.astype(np.int64), slots, *by_client, np.zeros(k + 1))
     slack, order = rules.slack(picks, count), rng.permutation(count)
     scratch = np.zeros(k + 1), np.empty(k + 1, np.int32), np.full(k + 1, -1)
     _assign_all(lists, state)
@@ -107,13 +107,13 @@ def _descend(
 
 
 @noalloc_kernel
-def _assign_all(lists: NeighbourLists, state: _State) -> None:
+def _assign_all(lists: NeighbourLists, state: _MedoidState) -> None:
     for j in range(len(lists.weights)):
         _assign(lists, state, j)
 
 
 @inline_kernel
-def _assign(lists: NeighbourLists, state: _State, j: int) -> None:
+def _assign(lists: NeighbourLists, state: _MedoidState, j: int) -> None:
     """Find client j's two nearest picks again."""
     state.losses[state.owners[j]] -= lists.weights[j] * (state.second[j] - state.nearest[j])
     owner, nearest, second = len(state.picks), lists.caps[j], lists.caps[j]
@@ -132,7 +132,7 @@ def _assign(lists: NeighbourLists, state: _State, j: int) -> None:
 def _sweep(
     lists: NeighbourLists,
     served: Served,
-    state: _State,
+    state: _MedoidState,
     slack: QuotaSlack,
     fixed: int,
     order: np.ndarray,

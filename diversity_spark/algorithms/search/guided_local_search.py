@@ -28,7 +28,7 @@ _WINDOW = 2048  # The points that a move looks at, a power of two: better moves 
 _MOVE_WORK = 600  # The estimated work of a move, besides its window and its neighbour lists.
 
 
-class _State(NamedTuple):
+class _PenaltyState(NamedTuple):
     """`slots` gives each picked point its place in `picks`, and the others -1.
 
     `overlaps` is how much a pick would overlap at each point. The points that one at point i
@@ -67,13 +67,17 @@ def guided_local_search(
     overlaps = (weights * (graph.caps <= threshold)).astype(np.int32)
     penalties = np.zeros((k, _PENALTIES_A_PICK), np.int64), np.zeros((k, _PENALTIES_A_PICK))
     queue = rng.permutation(k), np.ones(k, np.bool_)
-    state = _State(float(threshold), picks, slots, overlaps, np.full(n, -1), *penalties, *queue)
+    state = _PenaltyState(
+        float(threshold), picks, slots, overlaps, np.full(n, -1), *penalties, *queue
+    )
     work = _move_picks(graph, state, slack, moves, int(rng.integers(2**31)))
     return least_length(graph, picks, slots >= 0), work
 
 
 @noalloc_kernel
-def _move_picks(graph: Graph, state: _State, slack: QuotaSlack, moves: int, draw: int) -> int:
+def _move_picks(
+    graph: Graph, state: _PenaltyState, slack: QuotaSlack, moves: int, draw: int
+) -> int:
     picks, queue, queued = state.picks, state.queue, state.queued
     k, n, work = len(picks), len(state.overlaps), 0
     for slot in range(k):
@@ -110,7 +114,7 @@ def _move_picks(graph: Graph, state: _State, slack: QuotaSlack, moves: int, draw
 
 
 @inline_kernel
-def _view_from(graph: Graph, state: _State, slot: int, sign: float) -> int:
+def _view_from(graph: Graph, state: _PenaltyState, slot: int, sign: float) -> int:
     """Turn the overlaps into those of the pick in `slot`, or for a `sign` of -1 back."""
     work, point = 0, state.picks[slot]
     for f in range(-1, _PENALTIES_A_PICK):
@@ -133,7 +137,9 @@ def _decay(penalties: np.ndarray) -> bool:
 
 
 @inline_kernel
-def _least_overlap(graph: Graph, state: _State, slack: QuotaSlack, old: int, draw: int) -> int:
+def _least_overlap(
+    graph: Graph, state: _PenaltyState, slack: QuotaSlack, old: int, draw: int
+) -> int:
     """Among all points or, if they are many, those around `old` and a random stretch of others."""
     overlaps, new = state.overlaps, old
     start = (draw * (len(overlaps) + _WINDOW)) >> 31
@@ -157,7 +163,7 @@ def _least_overlap(graph: Graph, state: _State, slack: QuotaSlack, old: int, dra
 
 
 @inline_kernel
-def _add_overlap(graph: Graph, state: _State, point: int, weight: float) -> int:
+def _add_overlap(graph: Graph, state: _PenaltyState, point: int, weight: float) -> int:
     """Add `weight` times the overlap with a pick at `point` to the overlaps. Returns the work."""
     if not weight:
         return 0
@@ -173,7 +179,7 @@ def _add_overlap(graph: Graph, state: _State, point: int, weight: float) -> int:
 
 
 @inline_kernel
-def _penalise(state: _State, slot: int, other: int, rate: float) -> None:
+def _penalise(state: _PenaltyState, slot: int, other: int, rate: float) -> None:
     """Raise the penalty of `slot` for `other`; a new one takes the place of the smallest."""
     partners, penalties, at = state.partners[slot], state.penalties[slot], 0
     for f in range(len(partners)):

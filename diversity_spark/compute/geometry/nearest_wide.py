@@ -56,7 +56,7 @@ def nearest_in_bulk(points: Points, centers: Points) -> tuple[np.ndarray, np.nda
     return nearest(points, centers)
 
 
-class _Table(NamedTuple):
+class _CenterTiles(NamedTuple):
     """Centers, moved by `origin` and scaled. `tiles` hold them times −2, an axis to a line.
 
     `sizes` are their squared lengths, less the share `error` of that.
@@ -70,10 +70,10 @@ class _Table(NamedTuple):
 
 
 # Making a table costs as much as searching it for hundreds of points, and blocks share centers.
-_tables: "WeakKeyDictionary[Dense, _Table]" = WeakKeyDictionary()
+_tables: "WeakKeyDictionary[Dense, _CenterTiles]" = WeakKeyDictionary()
 
 
-def _table_of(centers: Dense) -> _Table:
+def _table_of(centers: Dense) -> _CenterTiles:
     count, width = centers.values.shape
     placed, origin = centers.values.astype(np.float64), np.zeros(-(-width // STRETCH) * STRETCH)
     if centers.metric.form == COSINE:
@@ -91,7 +91,7 @@ def _table_of(centers: Dense) -> _Table:
     # The spare lanes of the last tile never win.
     sizes = np.full(len(flat), 1e38, np.float32)
     sizes[:count] = np.einsum("ij,ij->i", placed, placed) * (1 - error)
-    return _Table(tiles, sizes, origin, scale, error)
+    return _CenterTiles(tiles, sizes, origin, scale, error)
 
 
 def by_products(points: Dense, centers: Dense) -> tuple[np.ndarray, np.ndarray]:

@@ -51,7 +51,7 @@ _LONGEST_WAIT_SECONDS = 180
 
 
 @dataclass(frozen=True)
-class Entry:
+class CacheEntry:
     """The code of one `function` for one `signature`, in a file of its own for each processor."""
 
     function: Callable[..., Any]

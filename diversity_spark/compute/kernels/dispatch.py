@@ -60,7 +60,7 @@ class _Kernel(_InlineKernel):
         with global_compiler_lock:
             if known := self.overloads.get(tuple(sig)):
                 return known.entry_point
-            entry = cache.Entry(self.py_func, tuple(sig), self.targetctx)
+            entry = cache.CacheEntry(self.py_func, tuple(sig), self.targetctx)
             if code := self._load(entry):
                 return code
             if getattr(_probing, "is_on", False):
@@ -69,14 +69,14 @@ class _Kernel(_InlineKernel):
             with interlude("Compiling kernels"), entry.lock():
                 return self._load(entry) or self._build(entry)
 
-    def _load(self, entry: cache.Entry) -> Any:
+    def _load(self, entry: cache.CacheEntry) -> Any:
         if (result := entry.load()) is None:
             return None
         self.targetctx.insert_user_function(result.entry_point, result.fndesc, [result.library])
         self.add_overload(result)
         return result.entry_point
 
-    def _build(self, entry: cache.Entry) -> Any:
+    def _build(self, entry: cache.CacheEntry) -> Any:
         log.debug("Compiling %s.%s", self.py_func.__module__, self.py_func.__name__)
         with compiling_quickly(self.targetctx):
             code = super().compile(entry.signature)

@@ -14,7 +14,7 @@ from diversity_spark.io.formats.point_clouds import las, pcd, ply
 from diversity_spark.io.formats.source import FileReader, Opened
 from diversity_spark.io.formats.text import csv, docword, fps, geojson, jsonl, libsvm, sdf, smi
 from diversity_spark.io.formats.text.encoding import (
-    Head,
+    TextHead,
     chunks_of,
     compression_of,
     is_binary,
@@ -46,7 +46,7 @@ class TextFormat:
 
     suffixes: tuple[str, ...]
     start: bytes
-    sniff: Callable[[Head], TextReader]
+    sniff: Callable[[TextHead], TextReader]
     metric: str | None = None
     is_sure: bool = False
 
@@ -106,7 +106,7 @@ def _text_formats(options: ReadOptions) -> dict[str, TextFormat]:
     }
 
 
-def text_format(head: Head, options: ReadOptions) -> TextFormat:
+def text_format(head: TextHead, options: ReadOptions) -> TextFormat:
     by_name = _text_formats(options)
     form = by_name[options.format] if options.format else _detected(head, list(by_name.values()))
     # Of all these, only GeoJSON may be one line of any length.
@@ -115,7 +115,7 @@ def text_format(head: Head, options: ReadOptions) -> TextFormat:
     return form
 
 
-def _detected(head: Head, formats: list[TextFormat]) -> TextFormat:
+def _detected(head: TextHead, formats: list[TextFormat]) -> TextFormat:
     start = (head.text[:_START_BYTES] + head.unfinished[:_START_BYTES])[:_START_BYTES]
     refuse_foreign(head.path, start)
     for name, binary in BINARY_FORMATS.items():

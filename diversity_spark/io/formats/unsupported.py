@@ -16,7 +16,7 @@ _NOTES = rb"(?:\s*+[#%][^\n]*+)*+\s*+"
 
 
 @dataclass(frozen=True)
-class Foreign:
+class UnsupportedFormat:
     """`start` is the pattern of its first bytes. Tables of text go by many names, so `suffixes`
     count only for a file that is binary, unless the format `is_text`.
     """
@@ -29,60 +29,76 @@ class Foreign:
 
 
 _FORMATS = (
-    Foreign("an HDF5 file", _AS_NPY.format("h5py"), ".h5 .hdf5 .h5ad .loom", rb"\x89HDF"),
-    Foreign("a NetCDF file", _AS_NPY.format("xarray"), ".nc", rb"CDF[\1\2\5]"),
-    Foreign("a MATLAB file", _AS_NPY.format("scipy.io.loadmat"), ".mat", rb"MATLAB \d\.\d MAT"),
-    Foreign("a FITS file", _AS_NPY.format("astropy.io.fits"), ".fits", rb"SIMPLE  = "),
-    Foreign("a file of tensors", _AS_NPY.format("PyTorch"), ".pt .pth .safetensors"),
-    Foreign("a file of whole-number vectors", _AS_NPY.format("numpy.fromfile"), ".bvecs .ivecs"),
-    Foreign(
+    UnsupportedFormat("an HDF5 file", _AS_NPY.format("h5py"), ".h5 .hdf5 .h5ad .loom", rb"\x89HDF"),
+    UnsupportedFormat("a NetCDF file", _AS_NPY.format("xarray"), ".nc", rb"CDF[\1\2\5]"),
+    UnsupportedFormat(
+        "a MATLAB file", _AS_NPY.format("scipy.io.loadmat"), ".mat", rb"MATLAB \d\.\d MAT"
+    ),
+    UnsupportedFormat("a FITS file", _AS_NPY.format("astropy.io.fits"), ".fits", rb"SIMPLE  = "),
+    UnsupportedFormat("a file of tensors", _AS_NPY.format("PyTorch"), ".pt .pth .safetensors"),
+    UnsupportedFormat(
+        "a file of whole-number vectors", _AS_NPY.format("numpy.fromfile"), ".bvecs .ivecs"
+    ),
+    UnsupportedFormat(
         "a pickle, which is unsafe to load",
         "if you trust it, load it yourself and save it as Parquet or .npy",
         ".pkl .pickle .joblib",
         rb"\x80[\2-\5][^\0]",
     ),
-    Foreign("an Avro file", 'pass spark.read.format("avro").load(path)', ".avro", rb"Obj\x01"),
-    Foreign("a TFRecord file", _AS_NPY.format("tf.data"), ".tfrecord .tfrecords"),
-    Foreign("a GeoPackage", _BY_GDAL, ".gpkg", rb"SQLite format 3\0.{52}GP"),
-    Foreign("an SQLite database", _BY_PANDAS.format("read_sql"), "", rb"SQLite format 3\0"),
-    Foreign("a DuckDB database", "export it with COPY ... TO 'rows.parquet'", "", rb".{8}DUCK.\0"),
-    Foreign("part of a shapefile", _BY_GDAL, ".shp .shx .dbf", rb"\0\0\x27\x0a"),
-    Foreign("a map file", _BY_GDAL, ".kml .kmz .gpx .gml .fgb .topojson .osm", is_text=True),
-    Foreign("a sequence of GeoJSON texts", _BY_GDAL, "", rb"\x1e\s*\{"),
-    Foreign("an E57 scan", "convert it with `pdal translate FILE scan.laz`", ".e57", rb"ASTM-E57"),
-    Foreign(
+    UnsupportedFormat(
+        "an Avro file", 'pass spark.read.format("avro").load(path)', ".avro", rb"Obj\x01"
+    ),
+    UnsupportedFormat("a TFRecord file", _AS_NPY.format("tf.data"), ".tfrecord .tfrecords"),
+    UnsupportedFormat("a GeoPackage", _BY_GDAL, ".gpkg", rb"SQLite format 3\0.{52}GP"),
+    UnsupportedFormat(
+        "an SQLite database", _BY_PANDAS.format("read_sql"), "", rb"SQLite format 3\0"
+    ),
+    UnsupportedFormat(
+        "a DuckDB database", "export it with COPY ... TO 'rows.parquet'", "", rb".{8}DUCK.\0"
+    ),
+    UnsupportedFormat("part of a shapefile", _BY_GDAL, ".shp .shx .dbf", rb"\0\0\x27\x0a"),
+    UnsupportedFormat(
+        "a map file", _BY_GDAL, ".kml .kmz .gpx .gml .fgb .topojson .osm", is_text=True
+    ),
+    UnsupportedFormat("a sequence of GeoJSON texts", _BY_GDAL, "", rb"\x1e\s*\{"),
+    UnsupportedFormat(
+        "an E57 scan", "convert it with `pdal translate FILE scan.laz`", ".e57", rb"ASTM-E57"
+    ),
+    UnsupportedFormat(
         "an old or encrypted Excel workbook",
         "save it as .xlsx or CSV, with no password",
         ".xls",
         rb"\xd0\xcf\x11\xe0",
     ),
-    Foreign(
+    UnsupportedFormat(
         "a workbook of another kind than .xlsx", "save it as .xlsx or CSV", ".xlsb .ods .numbers"
     ),
-    Foreign("a Stata file", _BY_PANDAS.format("read_stata"), ".dta", rb"<stata_dta>"),
-    Foreign("an SPSS file", _BY_PANDAS.format("read_spss"), ".sav", rb"\$FL[23]@"),
-    Foreign("a SAS file", _BY_PANDAS.format("read_sas"), ".sas7bdat .xpt", rb"HEADER RECORD\*"),
-    Foreign("an R data file", "save it with arrow::write_parquet", ".rds .rdata .rda"),
-    Foreign(
+    UnsupportedFormat("a Stata file", _BY_PANDAS.format("read_stata"), ".dta", rb"<stata_dta>"),
+    UnsupportedFormat("an SPSS file", _BY_PANDAS.format("read_spss"), ".sav", rb"\$FL[23]@"),
+    UnsupportedFormat(
+        "a SAS file", _BY_PANDAS.format("read_sas"), ".sas7bdat .xpt", rb"HEADER RECORD\*"
+    ),
+    UnsupportedFormat("an R data file", "save it with arrow::write_parquet", ".rds .rdata .rda"),
+    UnsupportedFormat(
         "an image",
         _EMBED,
         ".png .jpg .jpeg .gif .tif .tiff .webp .bmp",
         rb"\x89PNG|\xff\xd8\xff|II\*\0|MM\0\*",
     ),
-    Foreign(
+    UnsupportedFormat(
         "an archive",
         "unpack it first",
         ".zip .tar .tgz .7z .rar .xz .lz4",
         rb"\xfd7zXZ|7z\xbc\xaf|Rar!\x1a|\x04\x22\x4d\x18|.{257}ustar[\0 ]",
     ),
-    Foreign(
+    UnsupportedFormat(
         "XML or HTML",
         _BY_PANDAS.format("read_xml or read_html"),
         ".xml .html .htm",
         rb"(?i:\s*<(\?xml|!doctype|html|kml|gpx))",
         is_text=True,
     ),
-    Foreign(
+    UnsupportedFormat(
         "a mesh",
         _AS_PLY,
         ".obj .off .stl .vtk .gltf .glb",
@@ -91,49 +107,49 @@ _FORMATS = (
         + rb"(?:(?:mtllib|o|g) [^\n]*\s+)+v +[-\d.]+ ",
         is_text=True,
     ),
-    Foreign("a Leica scan", _AS_PLY, ".ptx", is_text=True),
-    Foreign(
+    UnsupportedFormat("a Leica scan", _AS_PLY, ".ptx", is_text=True),
+    UnsupportedFormat(
         "a file of molecular structures",
         _AS_SDF,
         ".mol2 .pdb .pdbqt .cif .inchi",
         _NOTES + rb"@<TRIPOS>",
         is_text=True,
     ),
-    Foreign(
+    UnsupportedFormat(
         "a file of sequences or variants",
         _EMBED,
         ".fasta .fa .fna .faa .fastq .fq .vcf .sam",
         rb"##fileformat=VCF|[>@][^\n]*\n[A-Z]{20,}\s",
         is_text=True,
     ),
-    Foreign(
+    UnsupportedFormat(
         "a Matrix Market file",
         "in Python, pass scipy.io.mmread(path) in place of the path",
         ".mtx",
         rb"%%MatrixMarket",
         is_text=True,
     ),
-    Foreign(
+    UnsupportedFormat(
         "an ARFF file",
         "load it with scipy.io.arff.loadarff and save it as Parquet or CSV",
         ".arff",
         _NOTES + rb"(?i:@relation)\s",
         is_text=True,
     ),
-    Foreign(
+    UnsupportedFormat(
         "a JCAMP-DX spectrum",
         "export the spectra as CSV, one a row",
         ".jdx",
         rb"##TITLE=[^\n]*\s+##JCAMP",
         is_text=True,
     ),
-    Foreign(
+    UnsupportedFormat(
         "an ASCII raster",
         "convert it with `gdal_translate -of XYZ FILE points.xyz`",
         "",
         rb"(?i:ncols\s+\d+\s+nrows\s)",
     ),
-    Foreign("a well log", "load it with lasio and save it as CSV", "", _NOTES + rb"~V"),
+    UnsupportedFormat("a well log", "load it with lasio and save it as CSV", "", _NOTES + rb"~V"),
 )
 
 

@@ -19,7 +19,7 @@ from diversity_spark.io.features.columns import spelt_like
 from diversity_spark.io.features.scaling import scaled_like
 from diversity_spark.runtime.datasets.reading import Reader, Stretch, Tally
 from diversity_spark.runtime.datasets.reblocking import reblock
-from diversity_spark.runtime.datasets.second_table import Side
+from diversity_spark.runtime.datasets.second_table import SecondTable
 from diversity_spark.runtime.engines.broadcast import Broadcasts
 
 # The points that a task loads at once. Larger parts are searched a little faster.
@@ -27,7 +27,7 @@ _PART_BYTES = 64 * 2**20
 
 
 @dataclass(frozen=True)
-class AwayFrom:
+class BroadcastPoints:
     """`rows` broadcast points, in parts that a task loads one at a time."""
 
     parts: tuple[Callable[[], Points], ...] = ()
@@ -36,9 +36,9 @@ class AwayFrom:
     def __len__(self) -> int:
         return self.rows
 
-    def plus(self, points: Points, broadcasts: Broadcasts) -> "AwayFrom":
+    def plus(self, points: Points, broadcasts: Broadcasts) -> "BroadcastPoints":
         part = broadcasts.put(points, points.nbytes)
-        return AwayFrom((*self.parts, part), self.rows + len(points))
+        return BroadcastPoints((*self.parts, part), self.rows + len(points))
 
     def nearest(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """For each point, the position of its nearest (the first of equals) and the distance."""
@@ -56,19 +56,19 @@ class AwayFrom:
         return replace(block, tags={**block.tags, GAP: gaps}) if self.parts else block
 
 
-def features_of(side: Side, like: Features, options: ReadOptions) -> Features:
-    """The input's feature columns if `side` has them, else the ones it would have as an input.
+def features_of(second: SecondTable, like: Features, options: ReadOptions) -> Features:
+    """The input's feature columns if `second` has them, else the ones it would have as an input.
 
     They have the input's scale.
     """
-    named = all(spelt_like(name, side.schema.names) for name in like.columns)
+    named = all(spelt_like(name, second.schema.names) for name in like.columns)
     options = replace(options, features=like.names if named else None, metric=like.metric)
     try:
-        own = resolve(side.schema, side.sample, options)
+        own = resolve(second.schema, second.sample, options)
     except InputError:
         if named:
             raise
-        missing = next(name for name in like.columns if not spelt_like(name, side.schema.names))
+        missing = next(name for name in like.columns if not spelt_like(name, second.schema.names))
         raise InputError(
             f"There is no column {missing!r}; give these rows the input's feature columns."
         ) from None
@@ -81,13 +81,15 @@ def features_of(side: Side, like: Features, options: ReadOptions) -> Features:
     return scaled_like(own, like)
 
 
-def read_away_from(side: Side, features: Features, broadcasts: Broadcasts, memory: int) -> AwayFrom:
-    """All usable rows of `side`."""
-    read = read_side(side.batches(features.columns), features, "--away-from rows")
+def read_away_from(
+    second: SecondTable, features: Features, broadcasts: Broadcasts, memory: int
+) -> BroadcastPoints:
+    """All usable rows of `second`."""
+    read = read_second_table(second.batches(features.columns), features, "--away-from rows")
     return share_points((block for _, block in read), broadcasts, memory)
 
 
-def read_side(
+def read_second_table(
     batches: Iterable[pa.RecordBatch], features: Features, what: str
 ) -> Iterator[tuple[pa.RecordBatch, Block]]:
     """Each batch with the block of its usable rows, whose ids are their positions from 0."""
@@ -96,9 +98,9 @@ def read_side(
     sum(tallies, Tally()).report_skipped(what=what)
 
 
-def share_points(blocks: Iterable[Block], broadcasts: Broadcasts, memory: int) -> AwayFrom:
+def share_points(blocks: Iterable[Block], broadcasts: Broadcasts, memory: int) -> BroadcastPoints:
     """The blocks' points, of which the driver holds one part at a time."""
-    shared = AwayFrom()
+    shared = BroadcastPoints()
     for block in reblock(filter(len, blocks), min(_PART_BYTES, memory // 4)):
         shared = shared.plus(block.points, broadcasts)
     return shared

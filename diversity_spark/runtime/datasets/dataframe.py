@@ -27,7 +27,7 @@ from diversity_spark.io.formats.spark_schema import SCHEMA_KEY, VERSION_KEY
 from diversity_spark.runtime.datasets.dataset import Dataset, Input, Open
 from diversity_spark.runtime.datasets.frame_cache import cached
 from diversity_spark.runtime.datasets.frame_casts import with_nullable_voids, with_times_as_text
-from diversity_spark.runtime.datasets.frame_head import Head
+from diversity_spark.runtime.datasets.frame_head import FrameHead
 from diversity_spark.runtime.datasets.frame_scans import (
     KEY,
     frame_of,
@@ -146,7 +146,7 @@ def open_frame(data: Any, options: Options, engine: Engine, as_frame: bool = Tru
     about = {SCHEMA_KEY: own_types.json(), VERSION_KEY: pyspark.__version__}
     schema = _arrow_schema(own_types).with_metadata(about)
     readable = with_times_as_text(frame)
-    head = Head(readable, _arrow_schema(readable.toDF(*data.columns).schema))
+    head = FrameHead(readable, _arrow_schema(readable.toDF(*data.columns).schema))
     reader = Reader(resolve(schema, head.sample, options.only(ReadOptions)), carry=True)
     sizes, own = head.column_bytes(reader.columns), _count_partitions(frame)
     sample = schema.empty_table() if head.has_fixed_width else head.sample(reader.columns)

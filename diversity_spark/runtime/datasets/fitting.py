@@ -24,7 +24,10 @@ def with_scale(dataset: Dataset, method: str | None) -> Dataset:
     dataset = dataset.with_reader(replace(dataset.reader, finds_signs=True))
     if method is None:
         return dataset
-    features, work = dataset.reader.features, _Moments(dataset.reader.features.dimensions, method)
+    features, work = (
+        dataset.reader.features,
+        _MomentsPass(dataset.reader.features.dimensions, method),
+    )
     _check(features, work, dataset.memory)
     # Every finite row counts: one that is zero has a direction once it is centered.
     finite = replace(dataset.reader, features=replace(features, metric="euclidean"), carry=False)
@@ -37,7 +40,7 @@ def with_scale(dataset: Dataset, method: str | None) -> Dataset:
 
 
 @dataclass(frozen=True)
-class _Moments(Pass[Moments]):
+class _MomentsPass(Pass[Moments]):
     width: int
     method: str
 
@@ -52,7 +55,7 @@ class _Moments(Pass[Moments]):
         return 8 * self.width * (3 + (self.width if self.method == WHITEN else 1))
 
 
-def _check(features: Features, work: _Moments, memory: int) -> None:
+def _check(features: Features, work: _MomentsPass, memory: int) -> None:
     if not METRICS[features.metric].takes_scaled:
         *others, last = (name for name, metric in METRICS.items() if metric.takes_scaled)
         raise InputError(

@@ -14,7 +14,7 @@ SAMPLE_ROWS = 64
 
 
 @dataclass(frozen=True)
-class Head:
+class FrameHead:
     """Of a `frame` with plain column names. The rows are fetched only if they are asked for."""
 
     frame: Any

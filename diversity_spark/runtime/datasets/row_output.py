@@ -38,7 +38,7 @@ _FILE_SUFFIX = re.compile(r"\.[A-Za-z]{2,8}$")
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class LazyRows:
     """Rows that tasks make. Each use runs the tasks again.
 
     `tables(shard, items)` yields a shard's rows in order: the input's columns as they were read,

@@ -18,7 +18,7 @@ from diversity_spark.runtime.datasets.inputs import is_spark_data
 
 
 @dataclass(frozen=True)
-class Side:
+class SecondTable:
     """Both functions take column names: `sample` gives the first rows, and `batches` all.
 
     `given` is what the user passed.
@@ -34,7 +34,7 @@ class Side:
 
 
 @contextmanager
-def about(option: str) -> Iterator[None]:
+def naming_option(option: str) -> Iterator[None]:
     """Say which table an error is about."""
     try:
         yield
@@ -42,7 +42,7 @@ def about(option: str) -> Iterator[None]:
         raise InputError(f"{option}: {error}") from None
 
 
-def open_side(data: Any, options: ReadOptions) -> Side | None:
+def open_second_table(data: Any, options: ReadOptions) -> SecondTable | None:
     """Any kind of data that `select` takes; None if it has no rows."""
     if data is None or (isinstance(data, list | tuple) and not data):
         return None
@@ -51,12 +51,12 @@ def open_side(data: Any, options: ReadOptions) -> Side | None:
 
         if (frame := FrameBatches.of(data)) is None:
             return None
-        side = Side(frame.schema, frame.sample, frame.batches)
+        second = SecondTable(frame.schema, frame.sample, frame.batches)
     else:
         paths = as_paths(data)
         source = open_memory(data) if paths is None else _open_files(paths, options)
-        side = Side(source.schema, partial(first_rows, source), partial(_batches, source))
-    return None if side.is_empty() else replace(side, given=data)
+        second = SecondTable(source.schema, partial(first_rows, source), partial(_batches, source))
+    return None if second.is_empty() else replace(second, given=data)
 
 
 def _open_files(paths: list[str], options: ReadOptions) -> Source:

@@ -19,7 +19,7 @@ from diversity_spark.io.features.extraction import COORDINATES, DENSE, PACKED
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.reading import Tally
 from diversity_spark.runtime.engines.local import usable_cores
-from diversity_spark.runtime.warmup.jobs import BITS, WIDE, Job, Kind, start
+from diversity_spark.runtime.warmup.jobs import BITS, WIDE, PointType, WarmupJob, start
 from diversity_spark.verbs.select.refine.loop import is_small
 
 # A smaller input needs few kernels, and in the order in which a second process would make them.
@@ -46,30 +46,30 @@ def compiling_ahead(dataset: Dataset, options: Options) -> Iterator[None]:
         yield
 
 
-def _like(dataset: Dataset, options: Options) -> Job:
+def _like(dataset: Dataset, options: Options) -> WarmupJob:
     k = min(options.k, _MOST_PICKS) if isinstance(options.k, int) else _MOST_PICKS
     settings: dict[str, Any] = {"k": k, "coreset_size": 2 * k, "partitions": _PARTITIONS}
     rows = dataset.input.estimated_rows
     is_scanned = rows is None or not is_small(replace(dataset, tally=Tally(rows)))
     memory = "2m" if is_scanned else options.memory
     settings |= {"objective": options.objective, "memory": memory}
-    return Job("select", _ROWS, settings, "later")
+    return WarmupJob("select", _ROWS, settings, "later")
 
 
-def _kind_of(dataset: Dataset) -> Kind | None:
+def _kind_of(dataset: Dataset) -> PointType | None:
     """None for sparse points and sets."""
     features, schema = dataset.reader.features, dataset.input.schema
     if features.layout == PACKED:
-        return Kind(features.metric, WIDE, BITS)
+        return PointType(features.metric, WIDE, BITS)
     if features.layout not in (COORDINATES, DENSE):
         return None
     types = [field.type for field in schema if field.name in features.columns]
     is_single = all(getattr(each, "value_type", each) == pa.float32() for each in types)
     width = features.dimensions if features.dimensions <= AXES else WIDE
-    return Kind(features.metric, width, "float32" if is_single else "float64")
+    return PointType(features.metric, width, "float32" if is_single else "float64")
 
 
-def _is_new(kind: Kind) -> bool:
+def _is_new(kind: PointType) -> bool:
     """Judged by the plain farthest-first loop, which every selection uses."""
     metric, rows = METRICS[kind.metric], kind.rows(2)
     raw = Bits.from_bytes(metric, rows) if kind.dtype == BITS else Dense(metric, rows)

@@ -16,7 +16,7 @@ BITS = "bits"
 
 
 @dataclass(frozen=True)
-class Kind:
+class PointType:
     """What kernels are compiled for. `dtype` is "float32", "float64" or `BITS`."""
 
     metric: str
@@ -36,7 +36,7 @@ class Kind:
 
 
 @dataclass(frozen=True)
-class Job:
+class WarmupJob:
     """A public `verb` on so many `rows`.
 
     Its `kernels` are the "usual" ones for its size, the "tuned" ones that a long job on files comes
@@ -50,7 +50,10 @@ class Job:
 
 
 def start(
-    kind: Kind, jobs: Sequence[Job], variables: Mapping[str, str], errors: IO[bytes] | int
+    kind: PointType,
+    jobs: Sequence[WarmupJob],
+    variables: Mapping[str, str],
+    errors: IO[bytes] | int,
 ) -> subprocess.Popen[bytes]:
     """A process that runs `jobs` in order, with this one's code and further environment variables.
 

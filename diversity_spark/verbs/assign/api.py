@@ -18,11 +18,16 @@ from diversity_spark.io.formats import writing
 from diversity_spark.runtime.datasets.broadcast_points import features_of
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.inputs import open_dataset
-from diversity_spark.runtime.datasets.row_output import Rows, check_rows_output, gives_frames
-from diversity_spark.runtime.datasets.second_table import about, open_side
+from diversity_spark.runtime.datasets.row_output import LazyRows, check_rows_output, gives_frames
+from diversity_spark.runtime.datasets.second_table import naming_option, open_second_table
 from diversity_spark.runtime.engines.broadcast import Broadcasts
 from diversity_spark.runtime.engines.spark.jobs import is_connect
-from diversity_spark.verbs.assign.nearest_pick import Picks, Reach, assign_shard, read_picks
+from diversity_spark.verbs.assign.nearest_pick import (
+    DistanceTotals,
+    Picks,
+    assign_shard,
+    read_picks,
+)
 from diversity_spark.verbs.select.selection import Selection, check_reports
 
 
@@ -73,11 +78,11 @@ def assign(
     Raises:
         InputError: The options, the input or the picks are wrong.
     """
-    return run_assign(data, options_among(locals()), Rows.to_input_kind)[0]
+    return run_assign(data, options_among(locals()), LazyRows.to_input_kind)[0]
 
 
 def run_assign(
-    data: Any, given: Mapping[str, Any], deliver: Callable[[Rows], Any]
+    data: Any, given: Mapping[str, Any], deliver: Callable[[LazyRows], Any]
 ) -> tuple[Any, dict[str, Any]]:
     """What `deliver` makes of the rows, unless they go to `output`; and the report.
 
@@ -96,8 +101,8 @@ def run_assign(
             picks = _open_picks(dataset, to, options)
             shards, open_shard = dataset.input.shards()
 
-        def conclude(reaches: list[Reach]) -> None:
-            reach = sum(reaches, Reach())
+        def conclude(reaches: list[DistanceTotals]) -> None:
+            reach = sum(reaches, DistanceTotals())
             _warn_of_nulls(reach)
             if reach.tally.signs:
                 reach.tally.signs.warn()
@@ -106,7 +111,7 @@ def run_assign(
         reader = replace(dataset.reader, carry=False)
         tables = partial(assign_shard, open_shard, reader, picks, dataset.memory)
         rows, result = (
-            Rows(shards, tables, dataset.input, picks.columns, conclude, "Assigning"),
+            LazyRows(shards, tables, dataset.input, picks.columns, conclude, "Assigning"),
             None,
         )
         with watch.phase("assign"):
@@ -131,11 +136,11 @@ def _open_picks(dataset: Dataset, to: Any, options: Options) -> Picks:
         # The result outlives the run. Spark frees its broadcasts once nothing refers to them.
         engine = replace(engine, cleanup=ExitStack())
     broadcasts = Broadcasts(engine, dataset.memory // 2)
-    with about("--to"):
-        if (side := open_side(to, reading)) is None:
+    with naming_option("--to"):
+        if (second := open_second_table(to, reading)) is None:
             raise InputError("It has 0 rows; give at least one pick.")
-        features = features_of(side, dataset.reader.features, reading)
-        return read_picks(side, features, options.id, broadcasts, dataset.memory)
+        features = features_of(second, dataset.reader.features, reading)
+        return read_picks(second, features, options.id, broadcasts, dataset.memory)
 
 
 def _warn_of_another_metric(options: Options, metric: str) -> None:
@@ -145,7 +150,7 @@ def _warn_of_another_metric(options: Options, metric: str) -> None:
         warnings.warn(f"{told} Give --metric to say which.", DiversityWarning, stacklevel=2)
 
 
-def _warn_of_nulls(reach: Reach) -> None:
+def _warn_of_nulls(reach: DistanceTotals) -> None:
     tally = reach.tally
     if not tally.usable:
         tally.report_skipped()
@@ -158,7 +163,9 @@ def _warn_of_nulls(reach: Reach) -> None:
         )
 
 
-def _report(dataset: Dataset, picks: Picks, reach: Reach, options: Options) -> dict[str, Any]:
+def _report(
+    dataset: Dataset, picks: Picks, reach: DistanceTotals, options: Options
+) -> dict[str, Any]:
     features, tally = dataset.reader.features, reach.tally
     return {
         "version": __version__,

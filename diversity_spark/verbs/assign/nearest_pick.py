@@ -12,10 +12,14 @@ from diversity_spark.io.features import Features
 from diversity_spark.io.features.columns import find_column
 from diversity_spark.io.features.kinds import plain
 from diversity_spark.io.formats.arrow_types import concat_rows, nbytes_of
-from diversity_spark.runtime.datasets.broadcast_points import AwayFrom, read_side, share_points
+from diversity_spark.runtime.datasets.broadcast_points import (
+    BroadcastPoints,
+    read_second_table,
+    share_points,
+)
 from diversity_spark.runtime.datasets.dataset import Open
 from diversity_spark.runtime.datasets.reading import Reader, Tally
-from diversity_spark.runtime.datasets.second_table import Side
+from diversity_spark.runtime.datasets.second_table import SecondTable
 from diversity_spark.runtime.engines.broadcast import Broadcasts
 
 NEAREST_PICK, NEAREST_DISTANCE = "nearest_pick", "nearest_distance"
@@ -31,7 +35,7 @@ Read = tuple[pa.RecordBatch, int, Block]
 class Picks:
     """`names` loads what `nearest_pick` holds for each of the `points`, which is of type `kind`."""
 
-    points: AwayFrom
+    points: BroadcastPoints
     names: Callable[[], pa.Array]
     kind: pa.DataType
 
@@ -41,16 +45,16 @@ class Picks:
 
 
 def read_picks(
-    side: Side, features: Features, id: str | None, broadcasts: Broadcasts, memory: int
+    second: SecondTable, features: Features, id: str | None, broadcasts: Broadcasts, memory: int
 ) -> Picks:
-    """The usable rows of `side`, named by their column `id` or by their positions from 1."""
-    column = None if id is None else find_column(id, side.schema)
+    """The usable rows of `second`, named by their column `id` or by their positions from 1."""
+    column = None if id is None else find_column(id, second.schema)
     columns = list(dict.fromkeys([*features.columns, *([] if column is None else [column])]))
     pieces: list[pa.Table] = []
 
     def blocks() -> Iterator[Block]:
         first = 0
-        for batch, block in read_side(side.batches(columns), features, "--to rows"):
+        for batch, block in read_second_table(second.batches(columns), features, "--to rows"):
             names = (
                 block.ids + 1 if column is None else plain(batch[column]).take(block.ids - first)
             )
@@ -64,29 +68,29 @@ def read_picks(
 
 
 @dataclass(frozen=True)
-class Reach:
+class DistanceTotals:
     """What was read, and the sum and the largest of its rows' distances to their picks."""
 
     tally: Tally = Tally()
     total: float = 0.0
     largest: float = 0.0
 
-    def __add__(self, other: "Reach") -> "Reach":
+    def __add__(self, other: "DistanceTotals") -> "DistanceTotals":
         largest = max(self.largest, other.largest)
-        return Reach(self.tally + other.tally, self.total + other.total, largest)
+        return DistanceTotals(self.tally + other.tally, self.total + other.total, largest)
 
 
 def assign_shard(
     open_shard: Open, reader: Reader, picks: Picks, memory: int, shard: int, items: Iterator[Any]
-) -> Iterator[pa.Table | Reach]:
-    """The shard's rows with the two columns, and then its `Reach`."""
-    names, tallies, reach = picks.names(), list[Tally](), Reach()
+) -> Iterator[pa.Table | DistanceTotals]:
+    """The shard's rows with the two columns, and then its `DistanceTotals`."""
+    names, tallies, reach = picks.names(), list[Tally](), DistanceTotals()
     read = _read(open_shard, reader, shard, items, tallies)
     for group in _grouped(read, _ROWS_A_PICK * len(picks.points), memory // 4):
         owners, gaps, start = np.empty(0, np.int64), np.empty(0), 0
         if blocks := [block for _, _, block in group if len(block)]:
             owners, gaps = picks.points.nearest(join(blocks).points)
-        reach += Reach(Tally(), float(gaps.sum()), float(gaps.max(initial=0.0)))
+        reach += DistanceTotals(Tally(), float(gaps.sum()), float(gaps.max(initial=0.0)))
         for batch, first_id, block in group:
             places = np.full(len(batch), -1)
             places[block.ids - first_id] = np.arange(start, start + len(block))
@@ -95,7 +99,7 @@ def assign_shard(
             table = table.append_column(NEAREST_PICK, names.take(pa.array(owners).take(found)))
             yield table.append_column(NEAREST_DISTANCE, pa.array(gaps).take(found))
             start += len(block)
-    yield reach + Reach(sum(tallies, Tally()))
+    yield reach + DistanceTotals(sum(tallies, Tally()))
 
 
 def _read(

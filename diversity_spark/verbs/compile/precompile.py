@@ -17,7 +17,7 @@ from diversity_spark.compute.kernels import cache
 from diversity_spark.compute.kernels.processors import portable_target, this_processor
 from diversity_spark.compute.metrics import METRICS
 from diversity_spark.runtime.engines.local import usable_cores
-from diversity_spark.runtime.warmup.jobs import BITS, WIDE, Job, Kind, start
+from diversity_spark.runtime.warmup.jobs import BITS, WIDE, PointType, WarmupJob, start
 
 log = logging.getLogger(__name__)
 
@@ -51,36 +51,38 @@ def precompile(metrics: Sequence[str], objectives: Sequence[str], portable: bool
     return str(cache.SHIPPED)
 
 
-def _kinds(name: str) -> list[Kind]:
+def _kinds(name: str) -> list[PointType]:
     metric = METRICS[name]
     if metric.takes_places:
-        return [Kind(name, 2, "float64")]
+        return [PointType(name, 2, "float64")]
     if metric.takes_packed_bits:
-        return [Kind(name, WIDE, BITS)]
+        return [PointType(name, WIDE, BITS)]
     # Up to a few dimensions each width has kernels of its own; scans often come as float32.
     few = [(3, "float32"), (3, "float64"), (2, "float64")] if metric.norm else []
-    return [Kind(name, *shape) for shape in [*few, (WIDE, "float32"), (WIDE, "float64")]]
+    return [PointType(name, *shape) for shape in [*few, (WIDE, "float32"), (WIDE, "float64")]]
 
 
-def _jobs(kind: Kind, objectives: Sequence[str]) -> list[Job]:
+def _jobs(kind: PointType, objectives: Sequence[str]) -> list[WarmupJob]:
     """Small, middling and large inputs take different kernels. The last is too large to hold."""
     many = 60_000 if kind.width == WIDE else 300_000
     too_little = "4m" if kind.dtype == BITS else "16m"
     sizes = [(300, 10, "256m"), (20_000, 50, "256m"), (many, 100, too_little)]
     jobs = [
-        Job("select", rows, {"k": k, "memory": memory, "objective": objective})
+        WarmupJob("select", rows, {"k": k, "memory": memory, "objective": objective})
         for rows, k, memory in sizes
         for objective in objectives
     ]
-    thinning = Job("thin", 20_000, {"keep": "10%", "effort": "fast", "partitions": 4})
+    thinning = WarmupJob("thin", 20_000, {"keep": "10%", "effort": "fast", "partitions": 4})
     jobs.append(thinning)
     return [*jobs, *(replace(job, kernels="tuned") for job in (jobs[len(objectives)], thinning))]
 
 
-def _rehearse(kinds: list[Kind], objectives: Sequence[str], variables: Mapping[str, str]) -> None:
+def _rehearse(
+    kinds: list[PointType], objectives: Sequence[str], variables: Mapping[str, str]
+) -> None:
     running: list[Popen[bytes]] = []
 
-    def run(kind: Kind) -> None:
+    def run(kind: PointType) -> None:
         with tempfile.TemporaryFile() as errors:
             running.append(process := start(kind, _jobs(kind, objectives), variables, errors))
             if code := process.wait():

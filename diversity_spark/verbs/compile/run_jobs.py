@@ -10,14 +10,14 @@ from diversity_spark.algorithms.search import budget
 from diversity_spark.compute.geometry import farthest_first, pairwise
 from diversity_spark.compute.geometry.nets import sweep
 from diversity_spark.io.formats import parquet_pages
-from diversity_spark.runtime.warmup.jobs import BITS, Job, Kind
+from diversity_spark.runtime.warmup.jobs import BITS, PointType, WarmupJob
 from diversity_spark.verbs.thin import pipeline
 
 # A search needs the same kernels however long it runs.
 _SHARE_OF_WORK = 0.05
 
 
-def rehearse(kind: Kind, job: Job) -> None:
+def rehearse(kind: PointType, job: WarmupJob) -> None:
     if job.kernels == "tuned":
         pairwise._PLAIN_CALLS, sweep._PAIRS_FOR_CELLS, pipeline.EXACT_WORK["fast"] = 0, 0, 0
         # The made-up rows are in no file. This is one run of a single 0.
@@ -34,4 +34,4 @@ if __name__ == "__main__":
     budget._NORMAL_WORK *= _SHARE_OF_WORK
     fields, jobs = json.loads(sys.argv[1])
     for each in jobs:
-        rehearse(Kind(**fields), Job(**each))
+        rehearse(PointType(**fields), WarmupJob(**each))

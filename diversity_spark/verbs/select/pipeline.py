@@ -19,9 +19,13 @@ from diversity_spark.common.options import Options
 from diversity_spark.common.progress import Stopwatch, announce
 from diversity_spark.compute.block import Block, Pool
 from diversity_spark.runtime.datasets.dataset import Dataset
-from diversity_spark.verbs.select.conditions.define_problem import describe, pose, solve_within
+from diversity_spark.verbs.select.conditions.define_problem import (
+    define_problem,
+    describe,
+    solve_within,
+)
 from diversity_spark.verbs.select.conditions.include import Included, find_included
-from diversity_spark.verbs.select.conditions.min_distance import Net, check_apart, pick_net
+from diversity_spark.verbs.select.conditions.min_distance import PickedNet, check_apart, pick_net
 from diversity_spark.verbs.select.conditions.outliers import leave_out_outliers
 from diversity_spark.verbs.select.mapreduce.instantiate import instantiate
 from diversity_spark.verbs.select.mapreduce.partitioning import repartition
@@ -35,14 +39,14 @@ from diversity_spark.verbs.select.mapreduce.rounds import (
 from diversity_spark.verbs.select.refine.loop import Answer, refine
 from diversity_spark.verbs.select.representative.refinement import refine_medoids
 from diversity_spark.verbs.select.representative.solve import solve_medoids
-from diversity_spark.verbs.select.selection import Selection, Summary, to_selection
+from diversity_spark.verbs.select.selection import FirstRound, Selection, to_selection
 from diversity_spark.verbs.select.share import count_share
 
 
 def select_from(dataset: Dataset, options: Options, watch: Stopwatch) -> Selection:
     with watch.phase("start"):
         dataset, options = count_share(dataset, options)
-        problem, dataset, to_include, away = pose(dataset, options)
+        problem, dataset, to_include, away = define_problem(dataset, options)
         plan, dataset = _plan(problem, dataset, options)
     with watch.phase("coreset"):
         builder, included, dataset = _include(problem, plan.builder, dataset, to_include, options)
@@ -83,7 +87,7 @@ def select_from(dataset: Dataset, options: Options, watch: Stopwatch) -> Selecti
     if options.outliers is not None:
         facts["rows_outlying"] = dataset.left_out
     features, fetch = dataset.reader.features, dataset.input.fetch
-    summary = Summary(coreset, features, tally, fetch, facts, dataset, outlying)
+    summary = FirstRound(coreset, features, tally, fetch, facts, dataset, outlying)
     if net:
         return _finish_net(problem, summary, net, options, watch)
     if problem.is_representative:
@@ -98,7 +102,7 @@ def select_from(dataset: Dataset, options: Options, watch: Stopwatch) -> Selecti
 
 def finish(
     problem: Problem,
-    summary: Summary,
+    summary: FirstRound,
     start: Pool,
     options: Options,
     watch: Stopwatch,
@@ -114,7 +118,7 @@ def finish(
 
 
 def _finish_net(
-    problem: Problem, summary: Summary, net: Net, options: Options, watch: Stopwatch
+    problem: Problem, summary: FirstRound, net: PickedNet, options: Options, watch: Stopwatch
 ) -> Selection:
     """Picks that cover every row stay as they are, since a move would uncover some."""
     assert summary.dataset

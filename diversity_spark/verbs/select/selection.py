@@ -27,9 +27,9 @@ from diversity_spark.io.formats.files import as_paths
 from diversity_spark.io.formats.memory import names_beside
 from diversity_spark.io.formats.numpy_bridge import to_arrow
 from diversity_spark.report import terminal
-from diversity_spark.report.details import Details
+from diversity_spark.report.details import SelectionDetails
 from diversity_spark.report.notebook import as_html
-from diversity_spark.report.statistics import NearestCounts, take_census
+from diversity_spark.report.statistics import NearestCounts, profile_input
 from diversity_spark.runtime.datasets.added_columns import COUNT_COLUMN, PICK_COLUMNS, with_columns
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.reading import Tally
@@ -55,7 +55,7 @@ class Selection:
     value: float
     upper_bound: float | Any  # Not None, which would make every typed caller test for it.
     report: dict[str, Any] = field(repr=False)
-    _details: Details = field(repr=False)
+    _details: SelectionDetails = field(repr=False)
 
     def _repr_html_(self) -> str:
         table = self._details.table
@@ -82,7 +82,7 @@ def _warn_if_few_distinct(coreset: CoreSet, answer: Answer, distances: np.ndarra
 
 
 @dataclass(frozen=True, eq=False)
-class Summary:
+class FirstRound:
     """What is known of an input after its first round. `facts` are for the report.
 
     `fetch` gives the whole rows of a block. `dataset` is there if the input can be scanned again,
@@ -98,7 +98,9 @@ class Summary:
     outlying: Dataset | None = None
 
 
-def to_selection(summary: Summary, answer: Answer, options: Options, watch: Stopwatch) -> Selection:
+def to_selection(
+    summary: FirstRound, answer: Answer, options: Options, watch: Stopwatch
+) -> Selection:
     """Put the picks in order, fetch their rows, and write the report."""
     coreset, features, dataset = summary.coreset, summary.features, summary.dataset
     conditions = summary.facts.get("conditions", {})
@@ -114,13 +116,13 @@ def to_selection(summary: Summary, answer: Answer, options: Options, watch: Stop
             warn_of_lookalike_groups(fetched[conditions["group_by"]])
         beside = names_beside(dataset.input.schema) if dataset else []
     ranks, gaps = np.arange(1, len(picks) + 1), to_arrow(distances, np.isinf(distances))
-    added, census = dict(zip(PICK_COLUMNS, (to_arrow(ranks), gaps), strict=True)), None
+    added, profile = dict(zip(PICK_COLUMNS, (to_arrow(ranks), gaps), strict=True)), None
     if dataset and ((for_page := any(map(is_page, options.report))) or options.counts):
         with watch.phase("census"):
             if for_page:
-                census = take_census(dataset, picks.points, options.seed, summary.outlying)
+                profile = profile_input(dataset, picks.points, options.seed, summary.outlying)
             if options.counts:
-                sizes = census.sizes if census else _count_nearest(dataset, picks)
+                sizes = profile.sizes if profile else _count_nearest(dataset, picks)
                 added[COUNT_COLUMN] = pa.array(sizes, pa.int64())
     with watch.phase("fetch"):
         table = with_columns(fetched.drop_columns(beside), added)
@@ -151,7 +153,9 @@ def to_selection(summary: Summary, answer: Answer, options: Options, watch: Stop
         "rows_skipped": summary.tally.skipped,
         "seconds": watch.seconds(),
     }
-    details = Details(table, picks, coreset, features, summary.tally.first_skipped, census)
+    details = SelectionDetails(
+        table, picks, coreset, features, summary.tally.first_skipped, profile
+    )
     return Selection(rows, indices, value, bound, report, details)
 
 

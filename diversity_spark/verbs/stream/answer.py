@@ -23,7 +23,7 @@ from diversity_spark.runtime.engines.engine import wants_spark
 from diversity_spark.verbs.select.mapreduce.instantiate import instantiate
 from diversity_spark.verbs.select.mapreduce.rounds import solve, solve_generalized
 from diversity_spark.verbs.select.pipeline import check_enough_rows, finish
-from diversity_spark.verbs.select.selection import Selection, Summary
+from diversity_spark.verbs.select.selection import FirstRound, Selection
 from diversity_spark.verbs.stream import pandas_rows
 from diversity_spark.verbs.stream.held_rows import own_columns
 from diversity_spark.verbs.stream.ingest import reduced
@@ -42,7 +42,7 @@ def selection_of(state: StreamState, watch: Stopwatch, facts: Mapping[str, Any])
         warnings.warn(told, DiversityWarning, stacklevel=3)
     names = own_columns(held.table.schema) if state.pandas else held.table.schema.names
     problem = Problem.plain(OBJECTIVES[options.objective], min(clusters.k, seen))
-    summary = Summary(
+    summary = FirstRound(
         clusters.coreset(),
         features,
         state.tally,
@@ -83,7 +83,7 @@ def select_in_two_passes(paths: Sequence[str], options: Options, watch: Stopwatc
             picks = instantiate(dataset, coreset, chosen)
         passes = 1 if len(np.unique(chosen)) == problem.k else 2
         facts = _facts(clusters, options) | {"engine": dataset.input.engine.name, "passes": passes}
-        summary = Summary(coreset, dataset.reader.features, tally, dataset.input.fetch, facts)
+        summary = FirstRound(coreset, dataset.reader.features, tally, dataset.input.fetch, facts)
         return finish(problem, summary, Pool.of(picks), options, watch)
 
 

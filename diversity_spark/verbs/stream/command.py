@@ -114,7 +114,7 @@ def _advance(
             news.update(new_files=0, new_rows=0)
             return before
         old, now = before.tally, after.tally
-        news.update(new_files=len(after.ledger.files.keys() - before.ledger.files.keys()))
+        news.update(new_files=len(after.ingest_log.files.keys() - before.ingest_log.files.keys()))
         news.update(new_rows=now.rows - old.rows)
         # A follower may get one row at a time, and must outlive a bad one.
         added = Tally(now.rows - old.rows, now.skipped - old.skipped, now.example)

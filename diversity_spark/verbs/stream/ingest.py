@@ -51,24 +51,24 @@ def input_files(paths: Sequence[str], options: Options) -> Listing:
 def take_files(state: StreamState, listing: Listing) -> StreamState:
     """After those of the listed files whose rows are not in yet."""
     for table in listing.tables:
-        for compaction in compactions_since(table, state.ledger):
-            state = _take_new(state, compaction.missed(state.ledger, listing.paths))
-            state = replace(state, ledger=compaction.applied_to(state.ledger))
-        check_unchanged(table, state.ledger)
+        for compaction in compactions_since(table, state.ingest_log):
+            state = _take_new(state, compaction.missed(state.ingest_log, listing.paths))
+            state = replace(state, ingest_log=compaction.applied_to(state.ingest_log))
+        check_unchanged(table, state.ingest_log)
     return _take_new(state, listing)
 
 
 def _take_new(state: StreamState, listing: Listing) -> StreamState:
-    if not (new := state.ledger.new_files(listing.files)):
+    if not (new := state.ingest_log.new_files(listing.files)):
         return state
     deleted = {file.path: listing.entry(file).deleted for file in new}
-    ledger = state.ledger.with_files(new, deleted)
+    ingest_log = state.ingest_log.with_files(new, deleted)
     if where := next((file.path for file in new if _has_content(file, state.options)), None):
         source = open_files(listing, new, state.options.only(ReadOptions))
         state = _take_source(state, source, where)
     # A file that grew while it was read would be in by half.
-    ledger.new_files(list_files([file.path for file in new]))
-    return replace(state, ledger=ledger, in_order=False, pandas=None)
+    ingest_log.new_files(list_files([file.path for file in new]))
+    return replace(state, ingest_log=ingest_log, in_order=False, pandas=None)
 
 
 def _has_content(file: File, options: Options) -> bool:

@@ -41,7 +41,7 @@ class BatchKey:
 
 
 @dataclass(frozen=True)
-class Ledger:
+class IngestLog:
     """`queries` has each query's last batch id, and `batches` the latest "id:digest" of others."""
 
     files: Mapping[str, Stamp] = field(default_factory=dict)
@@ -61,7 +61,7 @@ class Ledger:
                 )
         return list(new.values())
 
-    def with_files(self, files: Sequence[File], deleted: Mapping[str, int]) -> "Ledger":
+    def with_files(self, files: Sequence[File], deleted: Mapping[str, int]) -> "IngestLog":
         stamps, budget = dict(self.files), DIGEST_BYTES
         for file in sorted(files, key=lambda file: file.size):
             budget -= file.size
@@ -84,7 +84,7 @@ class Ledger:
             )
         return key.number == last
 
-    def with_batch(self, key: BatchKey) -> "Ledger":
+    def with_batch(self, key: BatchKey) -> "IngestLog":
         if key.query is None:
             batches = (*self.batches, f"{key.number}:{key.digest}")
             return replace(self, batches=batches[-RECENT_BATCHES:])

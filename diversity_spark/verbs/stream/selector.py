@@ -105,10 +105,10 @@ class StreamSelector:
 
     def _update(self, batch: Any, key: BatchKey | None) -> None:
         def step(state: StreamState) -> StreamState:
-            if key and state.ledger.has(key):
+            if key and state.ingest_log.has(key):
                 return state
             state = self._with(state, batch)
-            return replace(state, ledger=state.ledger.with_batch(key)) if key else state
+            return replace(state, ingest_log=state.ingest_log.with_batch(key)) if key else state
 
         with self._lock, one_thread(), self._watch.phase("coreset"):
             self._checkpoint.change(step)

@@ -19,7 +19,7 @@ from diversity_spark.io.features import Features
 from diversity_spark.io.formats.files import one_line
 from diversity_spark.runtime.datasets.reading import Reader, Stretch, Tally
 from diversity_spark.verbs.stream.held_rows import HeldRows, detached
-from diversity_spark.verbs.stream.ingest_log import Ledger
+from diversity_spark.verbs.stream.ingest_log import IngestLog
 
 # The options that shape a core-set. A later run may leave them out, but not change them.
 FIXED = (
@@ -50,7 +50,7 @@ class StreamState:
     smm: SMM | None = None
     rows: HeldRows | None = None
     tally: Tally = field(default_factory=Tally)
-    ledger: Ledger = field(default_factory=Ledger)
+    ingest_log: IngestLog = field(default_factory=IngestLog)
     in_order: bool = True
     pandas: dict[str, Any] | None = None
 

@@ -20,7 +20,7 @@ from diversity_spark.io.features import Features
 from diversity_spark.runtime.datasets.reading import Tally
 from diversity_spark.verbs.stream.folder import DATA_FILE, MANIFEST, Folder
 from diversity_spark.verbs.stream.held_rows import HeldRows, detached
-from diversity_spark.verbs.stream.ingest_log import Ledger, Stamp
+from diversity_spark.verbs.stream.ingest_log import IngestLog, Stamp
 from diversity_spark.verbs.stream.state import FIXED, StreamState, variant_for
 
 FORMAT, VERSION = "diversity-spark stream state", 2
@@ -71,7 +71,7 @@ def _version(state: StreamState) -> int:
     """1 wherever the first release can read the state, so that it refuses all others as newer."""
     features, metric = state.features, state.options.metric
     is_new = features and (features.paths or features.kind not in _KINDS_OF_VERSION_1)
-    is_new = is_new or any(stamp.deleted for stamp in state.ledger.files.values())
+    is_new = is_new or any(stamp.deleted for stamp in state.ingest_log.files.values())
     return VERSION if is_new or metric not in (None, *_METRICS_OF_VERSION_1) else 1
 
 
@@ -92,9 +92,9 @@ def _facts(state: StreamState) -> dict[str, Any]:
         "first_skipped": tally.example and tally.example[1],
         "in_order": state.in_order,
         "pandas": state.pandas,
-        "files": {path: _stamp(stamp) for path, stamp in state.ledger.files.items()},
-        "queries": dict(state.ledger.queries),
-        "batches": state.ledger.batches,
+        "files": {path: _stamp(stamp) for path, stamp in state.ingest_log.files.items()},
+        "queries": dict(state.ingest_log.queries),
+        "batches": state.ingest_log.batches,
     }
 
 
@@ -225,7 +225,7 @@ def _summary(manifest: dict[str, Any], tables: dict[str, pa.Table]) -> StreamSta
         smm,
         held,
         Tally(manifest["rows_read"], manifest["rows_skipped"], example),
-        Ledger(files, manifest["queries"], tuple(manifest["batches"])),
+        IngestLog(files, manifest["queries"], tuple(manifest["batches"])),
         manifest["in_order"],
         manifest["pandas"],
     )

@@ -34,14 +34,14 @@ from diversity_spark.io.formats.files import as_paths
 from diversity_spark.report.notebook import SHOWN_ROWS, as_html
 from diversity_spark.report.thinning_summary import summary
 from diversity_spark.runtime.datasets.inputs import open_dataset
-from diversity_spark.runtime.datasets.row_output import Rows, check_rows_output, gives_frames
+from diversity_spark.runtime.datasets.row_output import LazyRows, check_rows_output, gives_frames
 from diversity_spark.runtime.datasets.splits import SplitInput
 from diversity_spark.runtime.engines.spark.session import submitted
 from diversity_spark.verbs.select.selection import check_reports, is_page
 from diversity_spark.verbs.thin.measures import counts_nearby, examples
-from diversity_spark.verbs.thin.pipeline import Thinned, thin_dataset
-from diversity_spark.verbs.thin.region_tasks import Kind
-from diversity_spark.verbs.thin.result_rows import Delivery, check_nameable
+from diversity_spark.verbs.thin.pipeline import ThinnedDataset, thin_dataset
+from diversity_spark.verbs.thin.region_tasks import RowState
+from diversity_spark.verbs.thin.result_rows import ResultRows, check_nameable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,23 +54,23 @@ class Thinning:
 
     report: dict[str, Any]
     # For each kind of row: what makes them, or once Spark has stopped, what reads them back.
-    _rows: dict[Kind, Delivery | Callable[[], Any]] = field(repr=False)
+    _rows: dict[RowState, ResultRows | Callable[[], Any]] = field(repr=False)
 
     @cached_property
     def rows(self) -> Any:
         """The kept rows, whole: a table of Spark, pandas or polars if one came in, else Arrow."""
-        return self._load(Kind.KEPT)
+        return self._load(RowState.KEPT)
 
     @cached_property
     def dropped(self) -> Any:
         """The dropped rows, each with the `kept_id` that it gave way to and its `kept_distance`."""
-        return self._load(Kind.DROPPED)
+        return self._load(RowState.DROPPED)
 
     @cached_property
     def indices(self) -> np.ndarray | None:
         """The kept rows' rising positions in an input held in memory, else None."""
-        kept = self._rows[Kind.KEPT]
-        if not isinstance(kept, Delivery) or not kept.input.in_memory:
+        kept = self._rows[RowState.KEPT]
+        if not isinstance(kept, ResultRows) or not kept.input.in_memory:
             return None
         return kept.positions()
 
@@ -79,9 +79,9 @@ class Thinning:
         return f"Thinning({', '.join(f'{key}={self.report[key]!r}' for key in keys)})"
 
     def _repr_html_(self) -> str:
-        kept, head = self._rows[Kind.KEPT], None
+        kept, head = self._rows[RowState.KEPT], None
         # Showing a result starts no Spark job.
-        if isinstance(kept, Delivery) and not (
+        if isinstance(kept, ResultRows) and not (
             gives_frames(kept.input) or kept.input.engine.session
         ):
             head = _first_rows(kept.rows())
@@ -89,15 +89,15 @@ class Thinning:
 
     def _print(self, safe_cells: bool) -> None:
         """The kept rows as CSV on standard output."""
-        if isinstance(kept := self._rows[Kind.KEPT], Delivery):
+        if isinstance(kept := self._rows[RowState.KEPT], ResultRows):
             kept.rows().to_stdout(safe_cells=safe_cells)
         else:
             writing.write_csv(self.rows, sys.stdout.buffer, safe_cells=safe_cells)
 
-    def _load(self, kind: Kind) -> Any:
-        rows = self._rows[kind]
+    def _load(self, row_state: RowState) -> Any:
+        rows = self._rows[row_state]
         with in_python():
-            return rows.as_input_kind() if isinstance(rows, Delivery) else rows()
+            return rows.as_input_kind() if isinstance(rows, ResultRows) else rows()
 
 
 @public(THIN)
@@ -159,7 +159,7 @@ def thin(
 
 
 def run_thin(data: Any, options: Options) -> Thinning:
-    paths = {Kind.KEPT: options.output, Kind.DROPPED: options.dropped}
+    paths = {RowState.KEPT: options.output, RowState.DROPPED: options.dropped}
     written = [path for path in paths.values() if path]
     for at, path in enumerate(written):
         others = [data, options.away_from, *written[:at], *options.report]
@@ -172,15 +172,19 @@ def run_thin(data: Any, options: Options) -> Thinning:
             check_nameable(dataset.input, named_by)
         thinned = thin_dataset(dataset, options, watch)
         made = {
-            kind: Delivery.of(kind, thinned.survey, thinned.sources, named_by) for kind in paths
+            row_state: ResultRows.of(row_state, thinned.input_summary, thinned.sources, named_by)
+            for row_state in paths
         }
         with watch.phase("write"):
             # The kept rows are published last: where they are there, all is there.
-            for kind, target in paths.items():
+            for row_state, target in paths.items():
                 if target:
-                    rows = made[kind].rows()
+                    rows = made[row_state].rows()
                     outputs.enter_context(rows.staged(target, safe_cells=options.safe_cells))
-            lasting = {kind: _lasting(made[kind], paths[kind], options) for kind in paths}
+            lasting = {
+                row_state: _lasting(made[row_state], paths[row_state], options)
+                for row_state in paths
+            }
         features = dataset.reader.features
         report = {
             "version": __version__,
@@ -192,24 +196,26 @@ def run_thin(data: Any, options: Options) -> Thinning:
             "engine": dataset.input.engine.name,
             **thinned.facts,
         }
-        _write_reports(report, thinned, made[Kind.KEPT], options, data, watch)
+        _write_reports(report, thinned, made[RowState.KEPT], options, data, watch)
     return Thinning(report, lasting)
 
 
-def _lasting(rows: Delivery, path: str | None, options: Options) -> Delivery | Callable[[], Any]:
+def _lasting(
+    rows: ResultRows, path: str | None, options: Options
+) -> ResultRows | Callable[[], Any]:
     """A way to the rows that outlives a Spark session which this run may have started."""
     input = rows.input
     if gives_frames(input) or not input.engine.session:
         return rows
     if isinstance(input, SplitInput) and (input.in_memory or not options.output):
         return rows.on_this_machine()
-    if path is None and rows.kind is Kind.KEPT:
+    if path is None and rows.row_state is RowState.KEPT:
         table = rows.as_input_kind()
         return lambda: table
     return partial(_read_back, path)
 
 
-def _first_rows(rows: Rows) -> pa.Table:
+def _first_rows(rows: LazyRows) -> pa.Table:
     """Enough to show. The rest of the input is not read."""
     schema, tables = rows.in_order(typed=False)
     first = pa.Table.from_batches([], schema)
@@ -231,20 +237,20 @@ def _read_back(path: str | None) -> pa.Table:
 
 def _write_reports(
     report: dict[str, Any],
-    thinned: Thinned,
-    rows: Delivery,
+    thinned: ThinnedDataset,
+    rows: ResultRows,
     options: Options,
     data: Any,
     watch: Stopwatch,
 ) -> None:
     """Add the times to `report`, and write it as the options ask."""
-    page, survey = None, thinned.survey
+    page, input_summary = None, thinned.input_summary
     if any(map(is_page, options.report)):
         from diversity_spark.report.thinning_page import Examples, render
 
         with watch.phase("census"):
             counts = counts_nearby(
-                survey, report["min_distance"], report["rows_kept"], options.seed
+                input_summary, report["min_distance"], report["rows_kept"], options.seed
             )
             pairs = None
             if (found := examples(thinned.sources, report["cover_radius"])) is not None:
@@ -253,7 +259,7 @@ def _write_reports(
                 pairs = Examples(
                     rows.fetch(np.column_stack([found.ids, keepers]).ravel()), distances
                 )
-        tally = survey.dataset.tally
+        tally = input_summary.dataset.tally
         page = partial(
             render,
             counts,

@@ -24,16 +24,16 @@ from diversity_spark.runtime.datasets.passes import BLOCK_BYTES
 from diversity_spark.runtime.datasets.reblocking import reblock
 from diversity_spark.runtime.engines.shards import Router, Shards
 from diversity_spark.verbs.thin.region_tasks import (
-    Kind,
     Marked,
     Round,
-    Rule,
-    as_guests,
+    RowState,
+    SweepSettings,
+    as_halo,
     by_priority,
     marked,
 )
 from diversity_spark.verbs.thin.regions import Regions
-from diversity_spark.verbs.thin.row_stats import Sampling, Stock
+from diversity_spark.verbs.thin.row_stats import RowStats, Sampling
 
 # Guests only pass through a region, so it can take this many times as much of them as of its own.
 _GUESTS_A_ROW = 4
@@ -42,10 +42,10 @@ _MOST_COPIES = 8
 # Rows are routed in blocks of this much for each region, so that no item is tiny.
 _BYTES_A_REGION = 2**17
 
-Stocks = dict[Kind, Stock]
+StatsByState = dict[RowState, RowStats]
 
 
-class Source(NamedTuple):
+class MarkedShards(NamedTuple):
     """Shards, and how a task reads the marked rows of one."""
 
     shards: Shards
@@ -53,62 +53,74 @@ class Source(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Net:
+class DistributedNet:
     """The rows at one radius: the `outputs` of its rounds, and the stocks of each one's shards."""
 
     radius: float
     outputs: list[Shards]
-    stocks: list[dict[int, Stocks]]
+    stats_by_state: list[dict[int, StatsByState]]
     sampling: Sampling
 
-    def stock(self, *kinds: Kind) -> Stock:
-        shards = [stocks for output in self.stocks for stocks in output.values()]
-        return self.sampling.merge([stocks[kind] for stocks in shards for kind in kinds])
+    def stats(self, *row_states: RowState) -> RowStats:
+        shards = [
+            stats_by_state for output in self.stats_by_state for stats_by_state in output.values()
+        ]
+        return self.sampling.merge(
+            [stats_by_state[row_state] for stats_by_state in shards for row_state in row_states]
+        )
 
     @property
     def kept(self) -> int:
-        return self.stock(Kind.KEPT, Kind.KEPT_EARLIER).rows
+        return self.stats(RowState.KEPT, RowState.KEPT_EARLIER).rows
 
 
 def thin_at(
-    rule: Rule,
-    rows: Sequence[Source],
-    pending: Stock,
-    earlier: Sequence[Source],
-    guests: Stock,
+    rule: SweepSettings,
+    rows: Sequence[MarkedShards],
+    pending: RowStats,
+    earlier: Sequence[MarkedShards],
+    halo: RowStats,
     sampling: Sampling,
     fewest_regions: int,
     label: str,
-) -> Net:
+) -> DistributedNet:
     """Settle the pending `rows`; the others among them pass through.
 
     `earlier` has the rows that were kept at a larger radius. The two stocks may be estimates.
     """
-    net, hosts = Net(rule.radius, [], [], sampling), earlier
+    net, hosts = DistributedNet(rule.radius, [], [], sampling), earlier
     while not net.outputs or pending.rows:
-        wanted = math.ceil(max(pending.nbytes, guests.nbytes / _GUESTS_A_ROW) / rule.memory)
+        wanted = math.ceil(max(pending.nbytes, halo.nbytes / _GUESTS_A_ROW) / rule.memory)
         wanted = wanted if net.outputs else max(wanted, fewest_regions)
         regions = Regions.of(pending.sample, wanted, rule.radius, rule.exact)
         this = Round(rule, regions, not net.outputs, _last_contender(pending.sample, regions))
-        output, stocks = _run(this, rows, hosts, sampling, f"{label}, round {len(net.outputs) + 1}")
-        net = Net(rule.radius, [*net.outputs, output], [*net.stocks, stocks], sampling)
-        pending, guests = (
-            sampling.merge([each[kind] for each in stocks.values()])
-            for kind in (Kind.PENDING, Kind.KEPT)
+        output, stats_by_state = _run(
+            this, rows, hosts, sampling, f"{label}, round {len(net.outputs) + 1}"
         )
-        rows = [Source(output, partial(only, (Kind.PENDING,)))]
-        hosts = [Source(output, partial(only, (Kind.KEPT,)))]
+        net = DistributedNet(
+            rule.radius, [*net.outputs, output], [*net.stats_by_state, stats_by_state], sampling
+        )
+        pending, halo = (
+            sampling.merge([each[row_state] for each in stats_by_state.values()])
+            for row_state in (RowState.PENDING, RowState.KEPT)
+        )
+        rows = [MarkedShards(output, partial(only, (RowState.PENDING,)))]
+        hosts = [MarkedShards(output, partial(only, (RowState.KEPT,)))]
     return net
 
 
-def only(kinds: Sequence[Kind], shard: int, items: Iterator[Any]) -> Iterator[Marked]:
+def only(row_states: Sequence[RowState], shard: int, items: Iterator[Any]) -> Iterator[Marked]:
     """The rows of these kinds in a round's output."""
-    return (item for item in items if isinstance(item, Marked) and item.kind in kinds)
+    return (item for item in items if isinstance(item, Marked) and item.row_state in row_states)
 
 
 def _run(
-    this: Round, rows: Sequence[Source], hosts: Sequence[Source], sampling: Sampling, label: str
-) -> tuple[Shards, dict[int, Stocks]]:
+    this: Round,
+    rows: Sequence[MarkedShards],
+    hosts: Sequence[MarkedShards],
+    sampling: Sampling,
+    label: str,
+) -> tuple[Shards, dict[int, StatsByState]]:
     count, step = this.regions.count, this.contend
     # Guests come last, so that a region has its own rows by then.
     routed = [(source.shards, partial(_to_homes, this, source.read)) for source in rows]
@@ -137,29 +149,31 @@ def _last_contender(sample: Block | None, regions: Regions) -> tuple[float, int]
 def _to_homes(this: Round, read: Any, shard: int, items: Any) -> Iterator[tuple[int, Marked]]:
     waiting: list[Block] = []
     for item in read(shard, items):
-        if item.kind is Kind.PENDING:
+        if item.row_state is RowState.PENDING:
             waiting.append(item.block)
         else:
             yield from (
                 (shard % this.regions.count, part)
-                for part in marked(item.kind, item.block, this.rule)
+                for part in marked(item.row_state, item.block, this.rule)
             )
         if sum(block.nbytes for block in waiting) >= _routed_bytes(this):
-            yield from _route(this.regions.homes, Kind.PENDING, waiting, this)
+            yield from _route(this.regions.homes, RowState.PENDING, waiting, this)
             waiting = []
-    yield from _route(this.regions.homes, Kind.PENDING, waiting, this)
+    yield from _route(this.regions.homes, RowState.PENDING, waiting, this)
 
 
 def _to_hosts(this: Round, read: Any, shard: int, items: Any) -> Iterator[tuple[int, Marked]]:
     if this.rule.radius:
-        blocks = (as_guests(item.block) for item in read(shard, items))
-        yield from _route(this.regions.within_reach, Kind.GUEST, blocks, this)
+        blocks = (as_halo(item.block) for item in read(shard, items))
+        yield from _route(this.regions.within_reach, RowState.HALO, blocks, this)
 
 
-def _route(descend: Any, kind: Kind, blocks: Any, this: Round) -> Iterator[tuple[int, Marked]]:
+def _route(
+    descend: Any, row_state: RowState, blocks: Any, this: Round
+) -> Iterator[tuple[int, Marked]]:
     for block in reblock(blocks, _routed_bytes(this)):
         for region, rows in descend(block):
-            yield from ((region, item) for item in marked(kind, rows, this.rule))
+            yield from ((region, item) for item in marked(row_state, rows, this.rule))
 
 
 def _routed_bytes(this: Round) -> int:
@@ -169,13 +183,17 @@ def _routed_bytes(this: Round) -> int:
 def _with_stocks(
     step: Router, sampling: Sampling, keep_points: bool, region: int, items: Iterator[Any]
 ) -> Iterator[tuple[int, Any]]:
-    stocks = {kind: Stock() for kind in Kind}
+    stats_by_state = {row_state: RowStats() for row_state in RowState}
     for target, item in step(region, items):
-        sampled = item.kind is Kind.PENDING or (item.kind is Kind.DROPPED and keep_points)
-        stocks[item.kind] = sampling.add(stocks[item.kind], item.block, sampled)
+        sampled = item.row_state is RowState.PENDING or (
+            item.row_state is RowState.DROPPED and keep_points
+        )
+        stats_by_state[item.row_state] = sampling.add(
+            stats_by_state[item.row_state], item.block, sampled
+        )
         yield target, item
-    yield region, stocks
+    yield region, stats_by_state
 
 
-def _stocks_in(shard: int, items: Iterator[Any]) -> list[tuple[int, Stocks]]:
+def _stocks_in(shard: int, items: Iterator[Any]) -> list[tuple[int, StatsByState]]:
     return [(shard, item) for item in items if not isinstance(item, Marked)]

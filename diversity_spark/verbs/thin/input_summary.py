@@ -13,13 +13,13 @@ from diversity_spark.runtime.datasets.passes import BLOCK_BYTES
 from diversity_spark.runtime.datasets.reading import Reader, Tally
 from diversity_spark.runtime.datasets.reblocking import reblock
 from diversity_spark.runtime.engines.shards import Shards
-from diversity_spark.verbs.thin.distributed_net import Source
-from diversity_spark.verbs.thin.region_tasks import AWAY, NEAREST, Kind, Marked
-from diversity_spark.verbs.thin.row_stats import Sampling, Stock
+from diversity_spark.verbs.thin.distributed_net import MarkedShards
+from diversity_spark.verbs.thin.region_tasks import AWAY, NEAREST, Marked, RowState
+from diversity_spark.verbs.thin.row_stats import RowStats, Sampling
 
 
 @dataclass(frozen=True, eq=False)
-class Places:
+class RowLocations:
     """Where rows are in the input. For each stretch: its first id, its row count and its shard."""
 
     first_ids: np.ndarray
@@ -39,7 +39,7 @@ class Places:
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class InputSummary:
     """`shards` are the input's, and give each row the same id every time. `open` reads the columns
     that blocks are made from.
     """
@@ -47,19 +47,21 @@ class Survey:
     dataset: Dataset
     shards: Shards
     open: Open
-    places: Places
-    stock: Stock
+    locations: RowLocations
+    stats: RowStats
 
     def blocks(self) -> Any:
         """A task's function from a shard to its blocks."""
         return partial(_blocks, self.open, self.dataset.reader, self.dataset.memory)
 
-    def rows_at(self, radius: float) -> Source:
+    def rows_at(self, radius: float) -> MarkedShards:
         """The input's rows: pending, or dropped if one of --away-from is nearer than `radius`."""
-        return Source(self.shards, partial(_first_marks, self.blocks(), self.dataset.steps, radius))
+        return MarkedShards(
+            self.shards, partial(_first_marks, self.blocks(), self.dataset.steps, radius)
+        )
 
 
-def take_survey(dataset: Dataset, sampling: Sampling) -> Survey:
+def summarize_input(dataset: Dataset, sampling: Sampling) -> InputSummary:
     rows, reader = dataset.input.repeatable(), dataset.reader
     # A DataFrame's whole rows wait in its durable shards, so its blocks need not carry them.
     shards, open_shard = rows.shards(None if reader.carry else reader.columns)
@@ -69,30 +71,32 @@ def take_survey(dataset: Dataset, sampling: Sampling) -> Survey:
     stretches = np.array([stretch for own, _, _ in found for stretch in own], np.int64)
     dataset = replace(dataset, input=rows, reader=reader)
     dataset = dataset.counted(sum((tally for _, tally, _ in found), Tally()))
-    stock = sampling.merge([stock for _, _, stock in found])
-    return Survey(dataset, shards, open_shard, Places(*stretches.reshape(-1, 3).T), stock)
+    stats = sampling.merge([stats for _, _, stats in found])
+    return InputSummary(
+        dataset, shards, open_shard, RowLocations(*stretches.reshape(-1, 3).T), stats
+    )
 
 
 def split_by_gap(block: Block, radius: float) -> Iterator[Marked]:
     """Rows known to be near another are dropped. A copy of an --away-from row always is."""
     gaps = block.tags[GAP]
     near = (gaps < radius) | ((gaps == 0) & (block.tags[NEAREST] == AWAY))
-    for kind, rows in ((Kind.DROPPED, near), (Kind.PENDING, ~near)):
+    for row_state, rows in ((RowState.DROPPED, near), (RowState.PENDING, ~near)):
         if rows.any():
-            yield Marked(kind, block.take(np.flatnonzero(rows)))
+            yield Marked(row_state, block.take(np.flatnonzero(rows)))
 
 
 def _count(
     open_shard: Open, reader: Reader, sampling: Sampling, shard: int, items: Iterator[Any]
-) -> tuple[list[tuple[int, int, int]], Tally, Stock]:
-    stretches, tallies, stock = [], list[Tally](), Stock()
+) -> tuple[list[tuple[int, int, int]], Tally, RowStats]:
+    stretches, tallies, stats = [], list[Tally](), RowStats()
     for stretch in open_shard(shard, items):
         rows = 0
         for batch, block in reader.read(stretch, tallies):
-            rows, stock = rows + len(batch), sampling.add(stock, block)
+            rows, stats = rows + len(batch), sampling.add(stats, block)
         if rows:
             stretches.append((stretch.first_id, rows, shard))
-    return stretches, sum(tallies, Tally()), stock
+    return stretches, sum(tallies, Tally()), stats
 
 
 def _blocks(
@@ -113,4 +117,4 @@ def _first_marks(
             tags = {**block.tags, NEAREST: np.full(len(block), AWAY)}
             yield from split_by_gap(replace(block, tags=tags), radius)
         else:
-            yield Marked(Kind.PENDING, block)
+            yield Marked(RowState.PENDING, block)

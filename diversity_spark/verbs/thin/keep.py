@@ -16,11 +16,11 @@ from diversity_spark.common.errors import InputError
 from diversity_spark.compute.block import GAP, SCORE, Block
 from diversity_spark.compute.geometry.farthest_first import farthest_first
 from diversity_spark.compute.identity import scramble
-from diversity_spark.verbs.thin.decisions import DISTANCE, KEEPER, Outcome
-from diversity_spark.verbs.thin.distributed_net import Net, Source, only
-from diversity_spark.verbs.thin.input_summary import Survey, split_by_gap
-from diversity_spark.verbs.thin.region_tasks import NEAREST, Kind, Marked
-from diversity_spark.verbs.thin.row_stats import Stock
+from diversity_spark.verbs.thin.decisions import DISTANCE, KEEPER, FinalNet
+from diversity_spark.verbs.thin.distributed_net import DistributedNet, MarkedShards, only
+from diversity_spark.verbs.thin.input_summary import InputSummary, split_by_gap
+from diversity_spark.verbs.thin.region_tasks import NEAREST, Marked, RowState
+from diversity_spark.verbs.thin.row_stats import RowStats
 
 # The shares of the count that the radii aim at. More steps spread the rows better, and cost time.
 _AIMS = (0.2, 0.5)
@@ -38,23 +38,27 @@ _MOST_GUESSED_FROM, _PART = 4096, 4
 _BEYOND_ALL = 1e153
 
 # Takes a radius, the rows, the stock of those that are pending, the earlier kept ones and theirs.
-ThinAt = Callable[[float, Sequence[Source], Stock, Sequence[Source], Stock], Net]
+ThinAt = Callable[
+    [float, Sequence[MarkedShards], RowStats, Sequence[MarkedShards], RowStats], DistributedNet
+]
 
 
-def keep_exactly(wanted: int, survey: Survey, thin_at: ThinAt) -> Outcome:
+def keep_exactly(wanted: int, input_summary: InputSummary, thin_at: ThinAt) -> FinalNet:
     """`wanted` is at most the count of usable rows."""
-    sample = survey.stock.sample
+    sample = input_summary.stats.sample
     assert sample is not None
     scored, retries = SCORE in sample.tags, 0
     aim = wanted * (_FIRST_SCORED if scored else _AIMS[0])
-    model = _Counts.of(sample, survey.stock.rows)
-    radius = 0.0 if wanted == survey.stock.rows else model.radius_for(aim)
-    nets: list[Net] = []
+    model = _KeptEstimate.of(sample, input_summary.stats.rows)
+    radius = 0.0 if wanted == input_summary.stats.rows else model.radius_for(aim)
+    nets: list[DistributedNet] = []
     while True:
         if nets:
             net = _below(nets[-1], radius, len(nets) == 1 or not scored, thin_at)
         else:
-            net = thin_at(radius, [survey.rows_at(radius)], survey.stock, [], Stock())
+            net = thin_at(
+                radius, [input_summary.rows_at(radius)], input_summary.stats, [], RowStats()
+            )
         _check(net, wanted, bool(nets))
         model, patient = model.knowing(radius, net.kept), retries < _MOST_RETRIES
         if net.kept == wanted or (
@@ -76,33 +80,35 @@ def keep_exactly(wanted: int, survey: Survey, thin_at: ThinAt) -> Outcome:
             else model.radius_for(wanted) * (1 - _TOLERANCE / 3)
         )
         # No row is farther than that from the kept ones, so no larger radius would add any.
-        radius = min(radius, nets[-1].stock(Kind.DROPPED).widest)
+        radius = min(radius, nets[-1].stats(RowState.DROPPED).widest)
 
 
-def _below(net: Net, radius: float, commit: bool, thin_at: ThinAt) -> Net:
+def _below(net: DistributedNet, radius: float, commit: bool, thin_at: ThinAt) -> DistributedNet:
     """The net at a smaller radius. Dropped rows that may be that far from kept ones return."""
-    dropped, kinds = net.stock(Kind.DROPPED), (Kind.KEPT, Kind.KEPT_EARLIER)
+    dropped, row_states = net.stats(RowState.DROPPED), (RowState.KEPT, RowState.KEPT_EARLIER)
     pending = dropped
     if dropped.sample:
         sample = dropped.sample.take(np.flatnonzero(dropped.sample.tags[GAP] >= radius))
         nbytes = dropped.nbytes * len(sample) // len(dropped.sample)
         pending = replace(dropped, nbytes=nbytes, sample=sample)
-    rows = [Source(output, partial(_again, radius, commit)) for output in net.outputs]
-    earlier = [Source(output, partial(only, kinds)) for output in net.outputs]
-    return thin_at(radius, rows, pending, earlier, net.stock(*kinds))
+    rows = [MarkedShards(output, partial(_again, radius, commit)) for output in net.outputs]
+    earlier = [MarkedShards(output, partial(only, row_states)) for output in net.outputs]
+    return thin_at(radius, rows, pending, earlier, net.stats(*row_states))
 
 
 def _again(radius: float, commit: bool, shard: int, items: Iterator[Any]) -> Iterator[Marked]:
     """To `commit` is to make the nearest known kept row the one that a row gave way to."""
-    for kind, block in only((Kind.KEPT, Kind.KEPT_EARLIER, Kind.DROPPED), shard, items):
-        if kind is not Kind.DROPPED:
-            yield Marked(Kind.KEPT_EARLIER, block)
+    for row_state, block in only(
+        (RowState.KEPT, RowState.KEPT_EARLIER, RowState.DROPPED), shard, items
+    ):
+        if row_state is not RowState.DROPPED:
+            yield Marked(RowState.KEPT_EARLIER, block)
             continue
         settled = {KEEPER: block.tags[NEAREST], DISTANCE: block.tags[GAP]} if commit else {}
         yield from split_by_gap(replace(block, tags={**block.tags, **settled}), radius)
 
 
-def _check(net: Net, wanted: int, has_earlier: bool) -> None:
+def _check(net: DistributedNet, wanted: int, has_earlier: bool) -> None:
     if not net.radius and net.kept < wanted:
         raise InputError(
             f"--keep is {wanted:,}, but only {net.kept:,} rows are not copies of --away-from rows."
@@ -113,15 +119,15 @@ def _check(net: Net, wanted: int, has_earlier: bool) -> None:
         )
 
 
-def _outcome(nets: list[Net], wanted: int, scored: bool) -> Outcome:
+def _outcome(nets: list[DistributedNet], wanted: int, scored: bool) -> FinalNet:
     """Rows gave way in the last net, unless that is cut; under scores, in the first."""
     last = nets[-1]
     deciding = nets[0] if scored else last if last.kept == wanted else nets[-2]
-    return Outcome(last, wanted, deciding is last, deciding.stock(Kind.DROPPED).widest)
+    return FinalNet(last, wanted, deciding is last, deciding.stats(RowState.DROPPED).widest)
 
 
 @dataclass(frozen=True, eq=False)
-class _Counts:
+class _KeptEstimate:
     """How many rows each radius keeps: a power law through the nearest of the `known` radii.
 
     A sample gives `guesses` of the counts at the falling `radii`. They choose the first radius, and
@@ -133,7 +139,7 @@ class _Counts:
     known: tuple[tuple[float, int], ...] = ()
 
     @classmethod
-    def of(cls, sample: Block, rows: int) -> "_Counts":
+    def of(cls, sample: Block, rows: int) -> "_KeptEstimate":
         """A radius' count is taken to grow with the rows as it does from a part of the sample to
         all of it. It mostly grows more slowly, so the guesses err towards too large a radius.
         """
@@ -146,7 +152,7 @@ class _Counts:
         powers = np.clip(np.log(counts / in_part) / math.log(_PART), 0, 1)
         return cls(radii, np.maximum.accumulate(counts * (rows / len(whole)) ** powers))
 
-    def knowing(self, radius: float, kept: int) -> "_Counts":
+    def knowing(self, radius: float, kept: int) -> "_KeptEstimate":
         known = {**dict(self.known), radius: max(kept, 1)} if radius else dict(self.known)
         return replace(self, known=tuple(sorted(known.items(), reverse=True)))
 

@@ -16,11 +16,11 @@ from diversity_spark.compute.geometry.nets.states import OPEN
 from diversity_spark.compute.geometry.nets.sweep import sweep
 from diversity_spark.compute.geometry.pairwise import distance_bands
 from diversity_spark.compute.identity import scramble
-from diversity_spark.verbs.thin.decisions import Verdicts, joined, verdicts_in
-from diversity_spark.verbs.thin.distributed_net import Source, only
-from diversity_spark.verbs.thin.input_summary import Survey
-from diversity_spark.verbs.thin.region_tasks import AWAY, Kind, Rule, near_guests
-from diversity_spark.verbs.thin.row_stats import Sampling, Stock
+from diversity_spark.verbs.thin.decisions import Decisions, decisions_in, joined
+from diversity_spark.verbs.thin.distributed_net import MarkedShards, only
+from diversity_spark.verbs.thin.input_summary import InputSummary
+from diversity_spark.verbs.thin.region_tasks import AWAY, RowState, SweepSettings, near_halo_rows
+from diversity_spark.verbs.thin.row_stats import RowStats, Sampling
 
 # The kept rows that are checked against all others. One miss among them is 0.05%.
 CHECKED_ROWS = 2000
@@ -31,13 +31,13 @@ _PROBES, _COMPARED = 512, 16_384
 _EXAMPLES = 10
 
 
-def missed_share(sources: Sequence[Source], rule: Rule, seed: int) -> float:
+def missed_share(sources: Sequence[MarkedShards], rule: SweepSettings, seed: int) -> float:
     """The share of a seeded sample of the kept rows that have another kept row too near."""
-    sampling, stocks = Sampling(seed, CHECKED_ROWS), []
+    sampling, stats_by_state = Sampling(seed, CHECKED_ROWS), []
     for shards, read in sources:
         task = partial(_sample_kept, read, sampling.for_one_of(shards.count))
-        stocks += shards.collect(task, "Sampling the kept rows")
-    if not (sample := sampling.merge(stocks).sample):
+        stats_by_state += shards.collect(task, "Sampling the kept rows")
+    if not (sample := sampling.merge(stats_by_state).sample):
         return 0.0
     rule = replace(rule, exact=True)
     missed, check = _near_each_other(sample, rule), partial(_near_kept, sample, rule)
@@ -46,49 +46,53 @@ def missed_share(sources: Sequence[Source], rule: Rule, seed: int) -> float:
     return float(missed.mean())
 
 
-def _near_each_other(rows: Block, rule: Rule) -> np.ndarray:
+def _near_each_other(rows: Block, rule: SweepSettings) -> np.ndarray:
     """Those that a sweep drops have a near row. The others can be near only those."""
     states, order = np.full(len(rows), OPEN, np.int8), np.arange(len(rows))
     dropped = sweep(rows.points, rule.radius, states, order, rows.tags.get(GROUP)) >= 0
     if not dropped.any():
         return np.asarray(dropped)
-    return np.asarray(near_guests(rows, [rows.take(order[dropped])], rule, any_score=True)[0] >= 0)
+    return np.asarray(
+        near_halo_rows(rows, [rows.take(order[dropped])], rule, any_score=True)[0] >= 0
+    )
 
 
 def _kept(read: Any, shard: int, items: Iterator[Any]) -> Iterator[Block]:
     """The kept rows, without the tags that differ from round to round."""
-    for _, block in only((Kind.KEPT,), shard, read(shard, items)):
+    for _, block in only((RowState.KEPT,), shard, read(shard, items)):
         yield replace(block, tags={name: tag for name, tag in block.tags.items() if name == GROUP})
 
 
-def _sample_kept(read: Any, sampling: Sampling, shard: int, items: Iterator[Any]) -> Stock:
-    stock = Stock()
+def _sample_kept(read: Any, sampling: Sampling, shard: int, items: Iterator[Any]) -> RowStats:
+    stats = RowStats()
     for block in _kept(read, shard, items):
-        stock = sampling.add(stock, block)
-    return stock
+        stats = sampling.add(stats, block)
+    return stats
 
 
-def _near_kept(sample: Block, rule: Rule, read: Any, shard: int, items: Any) -> np.ndarray:
+def _near_kept(sample: Block, rule: SweepSettings, read: Any, shard: int, items: Any) -> np.ndarray:
     blocks = _kept(read, shard, items)
     others = (block.take(np.flatnonzero(~np.isin(block.ids, sample.ids))) for block in blocks)
-    return near_guests(sample, filter(len, others), rule, any_score=True)[0] >= 0
+    return near_halo_rows(sample, filter(len, others), rule, any_score=True)[0] >= 0
 
 
-def counts_nearby(survey: Survey, radius: float, kept: int, seed: int) -> list[tuple[float, int]]:
+def counts_nearby(
+    input_summary: InputSummary, radius: float, kept: int, seed: int
+) -> list[tuple[float, int]]:
     """Estimates of how many rows would stay at radii around the one that kept `kept`.
 
     A row with m rows in reach, itself included, comes first among them with the chance 1/m (Caro
     and Wei). That is too low for a greedy sweep, so its odds are scaled to fit the known count.
     """
-    sample, rows = survey.stock.sample, survey.stock.rows
+    sample, rows = input_summary.stats.sample, input_summary.stats.rows
     if not sample or not radius:
         return []
     probes, radii = (
         sample.take(np.argsort(scramble(sample.ids, seed))[:_PROBES]),
         radius * np.array(_FACTORS),
     )
-    task = partial(_count_neighbours, survey.blocks(), probes, radii)
-    neighbours = np.sum(survey.shards.collect(task, "Counting for the report"), axis=0)
+    task = partial(_count_neighbours, input_summary.blocks(), probes, radii)
+    neighbours = np.sum(input_summary.shards.collect(task, "Counting for the report"), axis=0)
     # Half a row either way keeps the odds finite.
     firsts = np.mean(1 / np.maximum(neighbours, 1), axis=0) * rows / (rows + 0.5)
     odds = firsts / (1 - firsts)
@@ -121,7 +125,7 @@ def _neighbour_counts(rows: Block, others: Block, radii: np.ndarray) -> np.ndarr
     return counts
 
 
-def examples(sources: Sequence[Source], widest: float) -> Verdicts | None:
+def examples(sources: Sequence[MarkedShards], widest: float) -> Decisions | None:
     """Dropped rows at evenly spaced distances from their keepers, the nearest and farthest too."""
     marks = np.linspace(0, widest, _EXAMPLES)
     tasks = ((shards, partial(_examples_in, read, marks)) for shards, read in sources)
@@ -131,15 +135,15 @@ def examples(sources: Sequence[Source], widest: float) -> Verdicts | None:
     return _nearest_to(marks, joined(found)) if found else None
 
 
-def _examples_in(read: Any, marks: np.ndarray, shard: int, items: Any) -> list[Verdicts]:
-    held: list[Verdicts] = []
-    for verdicts in verdicts_in(read, Kind.DROPPED, shard, items):
-        if len(paired := np.flatnonzero(verdicts.keepers != AWAY)):
-            held = [_nearest_to(marks, joined([*held, verdicts.take(paired)]))]
+def _examples_in(read: Any, marks: np.ndarray, shard: int, items: Any) -> list[Decisions]:
+    held: list[Decisions] = []
+    for decisions in decisions_in(read, RowState.DROPPED, shard, items):
+        if len(paired := np.flatnonzero(decisions.keepers != AWAY)):
+            held = [_nearest_to(marks, joined([*held, decisions.take(paired)]))]
     return held
 
 
-def _nearest_to(marks: np.ndarray, verdicts: Verdicts) -> Verdicts:
-    assert verdicts.distances is not None
-    chosen = np.unique([np.argmin(np.abs(verdicts.distances - mark)) for mark in marks])
-    return verdicts.take(chosen[np.argsort(verdicts.distances[chosen], kind="stable")])
+def _nearest_to(marks: np.ndarray, decisions: Decisions) -> Decisions:
+    assert decisions.distances is not None
+    chosen = np.unique([np.argmin(np.abs(decisions.distances - mark)) for mark in marks])
+    return decisions.take(chosen[np.argsort(decisions.distances[chosen], kind="stable")])

@@ -13,14 +13,14 @@ from diversity_spark.common.progress import Stopwatch
 from diversity_spark.compute.block import GROUP, Block
 from diversity_spark.compute.geometry.nets import spatial_hash
 from diversity_spark.runtime.datasets.dataset import Dataset
-from diversity_spark.verbs.select.conditions.define_problem import pose
-from diversity_spark.verbs.thin.decisions import Outcome
-from diversity_spark.verbs.thin.distributed_net import Net, Source, thin_at
-from diversity_spark.verbs.thin.input_summary import Survey, take_survey
+from diversity_spark.verbs.select.conditions.define_problem import define_problem
+from diversity_spark.verbs.thin.decisions import FinalNet
+from diversity_spark.verbs.thin.distributed_net import DistributedNet, MarkedShards, thin_at
+from diversity_spark.verbs.thin.input_summary import InputSummary, summarize_input
 from diversity_spark.verbs.thin.keep import keep_exactly
 from diversity_spark.verbs.thin.measures import missed_share
-from diversity_spark.verbs.thin.region_tasks import Kind, Rule
-from diversity_spark.verbs.thin.row_stats import Sampling, Stock
+from diversity_spark.verbs.thin.region_tasks import RowState, SweepSettings
+from diversity_spark.verbs.thin.row_stats import RowStats, Sampling
 
 # The most work for which each effort is exact. For `normal` that is about a minute on one core.
 EXACT_WORK = {"fast": 1e11, "normal": 1e13, "best": np.inf}
@@ -29,17 +29,17 @@ _SAMPLE_ROWS, _SAMPLED_A_REGION = 4096, 32
 
 
 @dataclass(frozen=True, eq=False)
-class Thinned:
+class ThinnedDataset:
     """`sources` have every usable row, as KEPT or DROPPED. `facts` are for the report."""
 
-    survey: Survey
-    sources: list[Source]
+    input_summary: InputSummary
+    sources: list[MarkedShards]
     facts: dict[str, Any]
 
 
-def thin_dataset(dataset: Dataset, options: Options, watch: Stopwatch) -> Thinned:
+def thin_dataset(dataset: Dataset, options: Options, watch: Stopwatch) -> ThinnedDataset:
     with watch.phase("start"):
-        problem, dataset, _, away = pose(dataset, options)
+        problem, dataset, _, away = define_problem(dataset, options)
         _check_keep(options, dataset.input.known_rows, "rows")
     regions = options.partitions or 1
     fewest = min(
@@ -47,38 +47,38 @@ def thin_dataset(dataset: Dataset, options: Options, watch: Stopwatch) -> Thinne
     )
     sampling = Sampling(options.seed, fewest, options.memory, _SAMPLED_A_REGION)
     with watch.phase("survey"):
-        survey = take_survey(dataset, sampling)
-    rows, sample = survey.stock.rows, survey.stock.sample
+        input_summary = summarize_input(dataset, sampling)
+    rows, sample = input_summary.stats.rows, input_summary.stats.sample
     if sample is None:
         raise InputError("The input has 0 usable rows. Check that this is the right input.")
     _check_keep(options, rows, "usable rows")
     wanted = count_of(options.keep or rows, rows)
     exact = exact_work(sample, rows, wanted) <= EXACT_WORK[options.effort]
     rule, rounds = (
-        Rule(0.0, exact, options.memory, keep_points=options.keep is not None),
+        SweepSettings(0.0, exact, options.memory, keep_points=options.keep is not None),
         list[int](),
     )
 
     def at(
         radius: float,
-        rows: Sequence[Source],
-        pending: Stock,
-        earlier: Sequence[Source],
-        guests: Stock,
-    ) -> Net:
+        rows: Sequence[MarkedShards],
+        pending: RowStats,
+        earlier: Sequence[MarkedShards],
+        halo: RowStats,
+    ) -> DistributedNet:
         label = f"Thinning at {radius:.4g}"
         net = thin_at(
-            replace(rule, radius=radius), rows, pending, earlier, guests, sampling, regions, label
+            replace(rule, radius=radius), rows, pending, earlier, halo, sampling, regions, label
         )
         rounds.extend(output.count for output in net.outputs)
         return net
 
     with watch.phase("thin"):
         if radius := problem.min_distance:
-            net = at(radius, [survey.rows_at(radius)], survey.stock, [], Stock())
-            outcome = Outcome(net, net.kept, True, net.stock(Kind.DROPPED).widest)
+            net = at(radius, [input_summary.rows_at(radius)], input_summary.stats, [], RowStats())
+            outcome = FinalNet(net, net.kept, True, net.stats(RowState.DROPPED).widest)
         else:
-            outcome = keep_exactly(wanted, survey, at)
+            outcome = keep_exactly(wanted, input_summary, at)
     sources, radius, missed = outcome.sources(), outcome.net.radius, 0.0
     if not radius and wanted < rows:
         told = f"The input has fewer than {wanted:,} distinct points, so some kept rows repeat."
@@ -86,7 +86,7 @@ def thin_dataset(dataset: Dataset, options: Options, watch: Stopwatch) -> Thinne
     if radius and not exact:
         with watch.phase("check"):
             missed = missed_share(sources, replace(rule, radius=radius), options.seed)
-    tagger, tally = dataset.reader.tagger, survey.dataset.tally
+    tagger, tally = dataset.reader.tagger, input_summary.dataset.tally
     assert tagger is not None
     assert tally is not None
     facts = {
@@ -105,7 +105,7 @@ def thin_dataset(dataset: Dataset, options: Options, watch: Stopwatch) -> Thinne
         "regions": max(rounds),
         "rounds": len(rounds),
     }
-    return Thinned(survey, sources, facts)
+    return ThinnedDataset(input_summary, sources, facts)
 
 
 def exact_work(sample: Block, rows: int, kept: int) -> float:

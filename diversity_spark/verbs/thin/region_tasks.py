@@ -26,9 +26,9 @@ _STATE, _KEEPER_AT = "state", "keeper at"
 _ITEM_BYTES = 4 * 2**20
 
 
-class Kind(Enum):
+class RowState(Enum):
     PENDING = auto()  # Not settled yet.
-    GUEST = auto()  # A copy of a row of another region or round, which may drop rows here.
+    HALO = auto()  # A copy of a row of another region or round, which may drop rows here.
     KEPT = auto()
     KEPT_EARLIER = auto()  # Kept at a larger radius.
     DROPPED = auto()
@@ -37,12 +37,12 @@ class Kind(Enum):
 class Marked(NamedTuple):
     """An item of a shuffle."""
 
-    kind: Kind
+    row_state: RowState
     block: Block
 
 
 @dataclass(frozen=True)
-class Rule:
+class SweepSettings:
     """Rows nearer than `radius` cannot both stay. A task holds about `memory` of rows.
 
     If a smaller radius may follow, dropped rows `keep_points`.
@@ -54,13 +54,15 @@ class Rule:
     keep_points: bool = False
 
 
-def marked(kind: Kind, block: Block, rule: Rule) -> Iterator[Marked]:
+def marked(row_state: RowState, block: Block, rule: SweepSettings) -> Iterator[Marked]:
     """The rows as items of bounded size, with no more than their kind needs."""
-    if kind is Kind.DROPPED and not rule.keep_points:
+    if row_state is RowState.DROPPED and not rule.keep_points:
         tags = {name: block.tags[name] for name in (NEAREST, GAP)}
         block = Block(_no_points(block.points), block.ids, tags=tags)
     step = max(1, len(block) * _ITEM_BYTES // max(block.nbytes, 1))
-    return (Marked(kind, block.take(slice(at, at + step))) for at in range(0, len(block), step))
+    return (
+        Marked(row_state, block.take(slice(at, at + step))) for at in range(0, len(block), step)
+    )
 
 
 def by_priority(block: Block) -> np.ndarray:
@@ -71,15 +73,15 @@ def by_priority(block: Block) -> np.ndarray:
     )
 
 
-def near_guests(
-    block: Block, guests: Iterable[Block], rule: Rule, any_score: bool
+def near_halo_rows(
+    block: Block, halo: Iterable[Block], rule: SweepSettings, any_score: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each row, the id of a near guest of its group, or -1; and their distance.
 
     Unless `any_score`, only a guest counts that comes before the row by its score.
     """
     ids, gaps = np.full(len(block), -1), np.full(len(block), np.inf)
-    for chunk in reblock(guests, rule.memory // 2):
+    for chunk in reblock(halo, rule.memory // 2):
         waiting = np.flatnonzero(ids < 0)
         both = join([chunk, block if len(waiting) == len(block) else block.take(waiting)])
         states = np.repeat(
@@ -101,7 +103,7 @@ class Round:
     only rows up to the score and the id in `last` may be kept in it.
     """
 
-    rule: Rule
+    rule: SweepSettings
     regions: Regions
     kept_earlier: bool
     last: tuple[float, int] | None
@@ -112,13 +114,13 @@ class Round:
 
     def contend(self, region: int, items: Iterator[Marked]) -> Iterator[tuple[int, Marked]]:
         """Drop the rows near kept guests. Then show the neighbours which rows may be kept here."""
-        home, guests = list[Block](), list[Marked]()
-        yield from ((region, item) for item in _until_guests(items, home, guests))
+        home, halo = list[Block](), list[Marked]()
+        yield from ((region, item) for item in _until_guests(items, home, halo))
         if not home:
             return
         block, rule = _drained(home), self.rule
-        if guests:
-            ids, gaps = near_guests(block, _blocks(guests, items), rule, self.kept_earlier)
+        if halo:
+            ids, gaps = near_halo_rows(block, _blocks(halo, items), rule, self.kept_earlier)
             yield from ((region, item) for item in self._dropped(block, ids, gaps))
             block = block.take(np.flatnonzero(ids < 0))
         states, keepers = self._first_states(block), np.full(len(block), -1)
@@ -128,26 +130,24 @@ class Round:
             yield from ((region, item) for item in self._settled(block, states, keepers))
             return
         waiting = replace(block, tags={**block.tags, _STATE: states, _KEEPER_AT: keepers})
-        yield from ((region, item) for item in marked(Kind.PENDING, waiting, rule))
-        contenders = as_guests(block).take(
-            np.flatnonzero(np.isin(states, (state.KEPT, state.OPEN)))
-        )
+        yield from ((region, item) for item in marked(RowState.PENDING, waiting, rule))
+        contenders = as_halo(block).take(np.flatnonzero(np.isin(states, (state.KEPT, state.OPEN))))
         for target, rows in self.regions.within_reach(contenders):
             # Without scores any order will do, so the lower region comes first.
             if target > region or (target < region and SCORE in block.tags):
-                yield from ((target, item) for item in marked(Kind.GUEST, rows, rule))
+                yield from ((target, item) for item in marked(RowState.HALO, rows, rule))
 
     def resolve(self, region: int, items: Iterator[Marked]) -> Iterator[tuple[int, Marked]]:
         """Keep the rows that no guest contends with, and drop those that gave way to them."""
-        home, guests = list[Block](), list[Marked]()
-        yield from ((region, item) for item in _until_guests(items, home, guests))
+        home, halo = list[Block](), list[Marked]()
+        yield from ((region, item) for item in _until_guests(items, home, halo))
         if not home:
             return
         block = _drained(home)
         states, keepers = block.tags[_STATE].copy(), block.tags[_KEEPER_AT]
         block = block.without(_STATE).without(_KEEPER_AT)
         contenders = np.flatnonzero(np.isin(states, (state.KEPT, state.OPEN)))
-        rivals = near_guests(block.take(contenders), _blocks(guests, items), self.rule, False)[0]
+        rivals = near_halo_rows(block.take(contenders), _blocks(halo, items), self.rule, False)[0]
         exposed = contenders[rivals >= 0]
         if SCORE in block.tags:
             states[exposed] = state.EXPOSED
@@ -179,32 +179,34 @@ class Round:
     def _settled(self, block: Block, states: np.ndarray, keepers: np.ndarray) -> Iterator[Marked]:
         kept = block.take(np.flatnonzero(states == state.KEPT))
         yield from marked(
-            Kind.KEPT, kept.take(by_priority(kept)) if self.rule.keep_points else kept, self.rule
+            RowState.KEPT,
+            kept.take(by_priority(kept)) if self.rule.keep_points else kept,
+            self.rule,
         )
         ids = np.where(states == state.DROPPED, block.ids[keepers], -1)
         yield from self._dropped(block, ids, _gaps(block.points, keepers))
         pending = np.flatnonzero(np.isin(states, (state.UNDECIDED, state.PASSIVE)))
-        yield from marked(Kind.PENDING, block.take(pending), self.rule)
+        yield from marked(RowState.PENDING, block.take(pending), self.rule)
 
     def _dropped(self, block: Block, ids: np.ndarray, gaps: np.ndarray) -> Iterator[Marked]:
         """The rows that have a keeper in `ids`."""
         block = replace(block, tags={**block.tags, NEAREST: ids, GAP: gaps})
         if not self.rule.keep_points:
             block = replace(block, points=_no_points(block.points))
-        return marked(Kind.DROPPED, block.take(np.flatnonzero(ids >= 0)), self.rule)
+        return marked(RowState.DROPPED, block.take(np.flatnonzero(ids >= 0)), self.rule)
 
 
 def _until_guests(
-    items: Iterator[Marked], home: list[Block], guests: list[Marked]
+    items: Iterator[Marked], home: list[Block], halo: list[Marked]
 ) -> Iterator[Marked]:
-    """Read up to the first guest, which goes to `guests`. Pending rows go to `home`, and the
+    """Read up to the first guest, which goes to `halo`. Pending rows go to `home`, and the
     settled ones, which only pass through, are yielded.
     """
     for item in items:
-        if item.kind is Kind.GUEST:
-            guests.append(item)
+        if item.row_state is RowState.HALO:
+            halo.append(item)
             return
-        if item.kind is Kind.PENDING:
+        if item.row_state is RowState.PENDING:
             home.append(item.block)
         else:
             yield item
@@ -221,7 +223,7 @@ def _drained(blocks: list[Block]) -> Block:
     return block
 
 
-def as_guests(block: Block) -> Block:
+def as_halo(block: Block) -> Block:
     """With only the tags that decide whom a row may drop."""
     tags = {name: tag for name, tag in block.tags.items() if name in (SCORE, GROUP)}
     return Block(block.points, block.ids, tags=tags)

@@ -30,7 +30,7 @@ _MOST_BY_HYPERPLANES = 3
 
 
 @dataclass(frozen=True, eq=False)
-class _Split:
+class _Hyperplane:
     """Rows up to the key `cut`, and among equal keys up to the id `tie`, are in the `lower` part.
 
     Without `pivots`, the key is the group's code.
@@ -44,7 +44,7 @@ class _Split:
     upper: "_Node"
 
 
-_Node = _Split | Voronoi | int
+_Node = _Hyperplane | Voronoi | int
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +137,7 @@ class _Grower:
         tie = np.iinfo(np.int64).max if pivots is None else int(sample.ids[order[size - 1]])
         below = self.grow(sample.take(order[:size]), lower)
         above = self.grow(sample.take(order[size:]), wanted - lower)
-        return _Split(pivots, keys[order[size - 1]].item(), tie, margin, below, above)
+        return _Hyperplane(pivots, keys[order[size - 1]].item(), tie, margin, below, above)
 
     def _between_groups(self, sample: Block, wanted: int) -> tuple[int, int] | None:
         """The rows and the regions below the most even cut between groups, if it is even enough."""

@@ -15,54 +15,64 @@ from diversity_spark.compute.metrics import METRICS
 from diversity_spark.compute.metrics.points import Dense
 from diversity_spark.io.formats.arrow_types import concat_rows
 from diversity_spark.runtime.datasets.dataset import Input, Open
-from diversity_spark.runtime.datasets.row_output import Rows, gives_frames
+from diversity_spark.runtime.datasets.row_output import LazyRows, gives_frames
 from diversity_spark.runtime.datasets.splits import SplitInput
 from diversity_spark.runtime.engines.local import ThreadShards
 from diversity_spark.runtime.engines.shards import to_itself
 from diversity_spark.verbs.thin.decisions import (
     DROPPED_COLUMNS,
-    Join,
-    Verdicts,
+    DecisionJoin,
+    Decisions,
+    decisions_in,
     rows_of,
-    verdicts_in,
 )
-from diversity_spark.verbs.thin.distributed_net import Source
-from diversity_spark.verbs.thin.input_summary import Survey
-from diversity_spark.verbs.thin.region_tasks import Kind
+from diversity_spark.verbs.thin.distributed_net import MarkedShards
+from diversity_spark.verbs.thin.input_summary import InputSummary
+from diversity_spark.verbs.thin.region_tasks import RowState
 
 
 @dataclass(frozen=True, eq=False)
-class Delivery:
-    """`sources` read the verdicts on rows of one `kind`. `id` is the column that names a keeper."""
+class ResultRows:
+    """`sources` read the verdicts on rows of one `row_state`. `id` is the column that names a keeper."""
 
-    kind: Kind
+    row_state: RowState
     input: Input
-    join: Join
+    join: DecisionJoin
     sources: Sequence[Any]
     id: str | None
 
     @classmethod
     def of(
-        cls, kind: Kind, survey: Survey, sources: Sequence[Source], id: str | None
-    ) -> "Delivery":
-        readers = [(shards, partial(verdicts_in, read, kind)) for shards, read in sources]
-        return cls(kind, survey.dataset.input, Join(survey.shards, survey.places), readers, id)
+        cls,
+        row_state: RowState,
+        input_summary: InputSummary,
+        sources: Sequence[MarkedShards],
+        id: str | None,
+    ) -> "ResultRows":
+        readers = [(shards, partial(decisions_in, read, row_state)) for shards, read in sources]
+        return cls(
+            row_state,
+            input_summary.dataset.input,
+            DecisionJoin(input_summary.shards, input_summary.locations),
+            readers,
+            id,
+        )
 
-    def rows(self) -> Rows:
+    def rows(self) -> LazyRows:
         sources, added = self.sources, []
-        if self.kind is Kind.DROPPED:
+        if self.row_state is RowState.DROPPED:
             check_nameable(self.input, self.id)
             names = pa.int64() if self.id is None else self.input.schema.field(self.id).type
             added = list(zip(DROPPED_COLUMNS, (names, pa.float64()), strict=True))
             if self.id is not None:
                 sources = self.join.labelled(sources, self._open([self.id]), self.id)
-        tables = partial(rows_of, self._open(None), self.join.places)
-        return Rows(self.join.with_verdicts(sources), tables, self.input, pa.schema(added))
+        tables = partial(rows_of, self._open(None), self.join.locations)
+        return LazyRows(self.join.with_decisions(sources), tables, self.input, pa.schema(added))
 
     def positions(self) -> np.ndarray:
         """The rows' rising positions, for an input that the driver holds anyway."""
-        ids = [np.empty(0, np.int64), *(verdicts.ids for verdicts in self._verdicts())]
-        return self.join.places.positions(np.sort(np.concatenate(ids)))
+        ids = [np.empty(0, np.int64), *(decisions.ids for decisions in self._decisions())]
+        return self.join.locations.positions(np.sort(np.concatenate(ids)))
 
     def as_input_kind(self) -> Any:
         """The kind of table that `select` gives for this input."""
@@ -74,12 +84,12 @@ class Delivery:
             return table
         return self.input.as_given(table, self.positions(), len(rows.added))
 
-    def on_this_machine(self) -> "Delivery":
+    def on_this_machine(self) -> "ResultRows":
         """For files or memory, such that Spark may stop: the verdicts move to a temporary file."""
         assert isinstance(self.input, SplitInput)
         local = replace(self.input, engine=replace(self.input.engine, session=None))
-        held = ThreadShards.of([self._verdicts()]).exchange(to_itself, 1, "Keeping the result")
-        join = Join(local.shards()[0], self.join.places)
+        held = ThreadShards.of([self._decisions()]).exchange(to_itself, 1, "Keeping the result")
+        join = DecisionJoin(local.shards()[0], self.join.locations)
         return replace(self, input=local, join=join, sources=[(held, _as_they_are)])
 
     def fetch(self, ids: np.ndarray) -> pa.Table:
@@ -87,7 +97,7 @@ class Delivery:
         wanted, order = np.unique(ids, return_inverse=True)
         if isinstance(self.input, SplitInput):
             return self.input.fetch(_block_of(wanted)).take(order)
-        task = partial(_rows_among, self._open(None), self.join.places, wanted)
+        task = partial(_rows_among, self._open(None), self.join.locations, wanted)
         return concat_rows(list(chain(*self.join.shards.collect(task, "Fetching the rows")))).take(
             order
         )
@@ -96,7 +106,7 @@ class Delivery:
         # A DataFrame's durable shards hold whole rows.
         return self.input.shards(columns if isinstance(self.input, SplitInput) else None)[1]
 
-    def _verdicts(self) -> Iterator[Verdicts]:
+    def _decisions(self) -> Iterator[Decisions]:
         label = "Reading the result"
         return chain.from_iterable(shards.iterate(read, label) for shards, read in self.sources)
 
@@ -118,7 +128,7 @@ def _block_of(ids: np.ndarray) -> Block:
 
 
 def _rows_among(
-    open_shard: Open, places: Any, ids: np.ndarray, shard: int, items: Any
+    open_shard: Open, locations: Any, ids: np.ndarray, shard: int, items: Any
 ) -> list[pa.Table]:
-    own = Verdicts(ids[places.shards_of(ids) == shard])
-    return list(rows_of(open_shard, places, shard, chain([own], items)))
+    own = Decisions(ids[locations.shards_of(ids) == shard])
+    return list(rows_of(open_shard, locations, shard, chain([own], items)))

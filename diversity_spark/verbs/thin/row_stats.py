@@ -9,7 +9,7 @@ from diversity_spark.compute.identity import scramble
 
 
 @dataclass(frozen=True, eq=False)
-class Stock:
+class RowStats:
     """`sample` has each of the `rows` whose random key is at most `limit`, so samples merge.
 
     `widest` is their largest finite gap.
@@ -31,20 +31,20 @@ class Sampling:
     region_bytes: int = 1
     a_region: int = 0
 
-    def add(self, stock: Stock, block: Block, sampled: bool = True) -> Stock:
+    def add(self, stats: RowStats, block: Block, sampled: bool = True) -> RowStats:
         gaps = block.tags.get(GAP, np.empty(0))
         widest = float(np.max(gaps, where=np.isfinite(gaps), initial=0.0))
-        sample = block.take(np.flatnonzero(self._keys(block) <= stock.limit)) if sampled else None
-        return self.merge([stock, Stock(len(block), block.nbytes, widest, sample, stock.limit)])
+        sample = block.take(np.flatnonzero(self._keys(block) <= stats.limit)) if sampled else None
+        return self.merge([stats, RowStats(len(block), block.nbytes, widest, sample, stats.limit)])
 
-    def merge(self, stocks: list[Stock]) -> Stock:
-        total = Stock(
-            sum(stock.rows for stock in stocks),
-            sum(stock.nbytes for stock in stocks),
-            max((stock.widest for stock in stocks), default=0.0),
-            limit=min((stock.limit for stock in stocks), default=1.0),
+    def merge(self, stats_by_state: list[RowStats]) -> RowStats:
+        total = RowStats(
+            sum(stats.rows for stats in stats_by_state),
+            sum(stats.nbytes for stats in stats_by_state),
+            max((stats.widest for stats in stats_by_state), default=0.0),
+            limit=min((stats.limit for stats in stats_by_state), default=1.0),
         )
-        if not (samples := [stock.sample for stock in stocks if stock.sample]):
+        if not (samples := [stats.sample for stats in stats_by_state if stats.sample]):
             return total
         keys, limit = self._keys(sample := join(samples)), total.limit
         if len(keys) > self.fewest:

@@ -75,8 +75,8 @@ class Voronoi:
     def _parts(
         self, block: Block, rows: np.ndarray, regions: np.ndarray
     ) -> Iterator[tuple[int, Block]]:
-        for region, places in split_by_label(regions):
-            yield self.first_region + region, block.take(rows[places])
+        for region, locations in split_by_label(regions):
+            yield self.first_region + region, block.take(rows[locations])
 
 
 def _centers(points: Points, radius: float) -> Points:

@@ -12,7 +12,7 @@ from diversity_spark.common.options import ASSIGN, parse_options
 from diversity_spark.io.formats import part_folder
 from diversity_spark.runtime.datasets import row_output
 from diversity_spark.runtime.datasets.inputs import open_dataset
-from diversity_spark.runtime.datasets.row_output import Rows, check_rows_output
+from diversity_spark.runtime.datasets.row_output import LazyRows, check_rows_output
 
 TABLE = pa.table({"x": [1.0, None, 3.0, 4.0, 5.0, 6.0], "name": list("abcdef")})
 NUMBERED = TABLE.append_column("shard", pa.array([0, 0, 1, 1, 2, 2]))
@@ -32,7 +32,7 @@ def rows_of(data=TABLE, keep=lambda row: True, on_notes=list, **options):
     with open_dataset(data, options) as dataset:
         shards, open_shard = dataset.input.shards()
         tables, added = partial(with_shard, open_shard, keep), pa.schema([("shard", pa.int64())])
-        yield Rows(shards, tables, dataset.input, added, on_notes)
+        yield LazyRows(shards, tables, dataset.input, added, on_notes)
 
 
 def contents(folder):

@@ -11,7 +11,7 @@ from diversity_spark import select
 from diversity_spark.cli import main
 from diversity_spark.compute.kernels import cache
 from diversity_spark.runtime.warmup import ahead
-from diversity_spark.runtime.warmup.jobs import Job, Kind
+from diversity_spark.runtime.warmup.jobs import PointType, WarmupJob
 from diversity_spark.verbs.compile import precompile
 
 
@@ -20,14 +20,14 @@ def compile_(*arguments):
 
 
 def test_compile_runs_its_jobs_and_names_the_folder(monkeypatch):
-    monkeypatch.setattr(precompile, "_jobs", lambda *_: [Job("select", 50, {"k": 3})])
+    monkeypatch.setattr(precompile, "_jobs", lambda *_: [WarmupJob("select", 50, {"k": 3})])
     done = compile_("--metric", "tanimoto")
     assert done.exit_code == 0
     assert done.stderr.endswith(f"The kernels are in {cache.cache_folder()}.\n")
 
 
 def test_a_job_that_fails_is_told_in_one_line(monkeypatch):
-    monkeypatch.setattr(precompile, "_jobs", lambda *_: [Job("select", 2, {"k": 3})])
+    monkeypatch.setattr(precompile, "_jobs", lambda *_: [WarmupJob("select", 2, {"k": 3})])
     done = compile_("--metric", "jaccard", "--quiet")
     assert done.exit_code == 1
     assert done.stderr.startswith("Error: Compiling for jaccard, bits failed: ")
@@ -59,7 +59,7 @@ def test_a_second_process_compiles_for_new_data_and_ends_with_the_run(monkeypatc
     if is_new:
         monkeypatch.setattr(ahead, "needs_compiling", lambda _: True)
     select(rows, 3)
-    assert list(started) == ([Kind("euclidean", 3, "float64")] if is_new else [])
+    assert list(started) == ([PointType("euclidean", 3, "float64")] if is_new else [])
     assert all(process.poll() is not None for process in started.values())
 
 

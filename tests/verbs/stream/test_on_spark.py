@@ -6,7 +6,7 @@ from diversity_spark import InputError, StreamSelector
 from diversity_spark.common.errors import DiversityWarning
 from diversity_spark.common.options import STREAM, parse_options
 from diversity_spark.verbs.stream.command import run
-from diversity_spark.verbs.stream.ingest_log import BatchKey, Ledger
+from diversity_spark.verbs.stream.ingest_log import BatchKey, IngestLog
 from tests.verbs.stream.days import ids_in, write_day
 
 SCHEMA = "id string, features array<double>"
@@ -53,7 +53,7 @@ def test_foreach_batch_counts_a_replay_once_and_a_new_checkpoint_in_full(spark, 
     assert calls == [0, 0, 0]
     assert picked.report["rows_read"] == 800
     assert sorted(row.id for row in picked.rows.collect()) == ["0-far", "1-far"]
-    assert len(StreamSelector.load(tmp_path / "state")._checkpoint.state.ledger.queries) == 2
+    assert len(StreamSelector.load(tmp_path / "state")._checkpoint.state.ingest_log.queries) == 2
 
 
 def test_frames_outside_a_query_are_told_apart_by_their_rows(spark):
@@ -77,8 +77,8 @@ def test_follow_takes_in_files_as_they_arrive(spark, tmp_path):
 
 
 def test_a_checkpoint_out_of_step_with_the_state_is_told():
-    ledger = Ledger(queries={"q": 4})
+    ingest_log = IngestLog(queries={"q": 4})
     with pytest.raises(InputError, match="checkpoint was set back"):
-        ledger.has(BatchKey(2, "q"))
+        ingest_log.has(BatchKey(2, "q"))
     with pytest.warns(DiversityWarning, match="expected batch 5"):
-        assert ledger.with_batch(BatchKey(7, "q")).has(BatchKey(7, "q"))
+        assert ingest_log.with_batch(BatchKey(7, "q")).has(BatchKey(7, "q"))

@@ -17,8 +17,8 @@ from diversity_spark.common.extras import import_extra
 from diversity_spark.io.formats.files import file_at, filesystem, is_local, one_line
 from diversity_spark.io.formats.tables.delta_files import open_delta_file
 from diversity_spark.io.formats.tables.table import (
-    Entry,
-    Table,
+    LiveFile,
+    TableSnapshot,
     inside,
     json_lines,
     parsing,
@@ -35,7 +35,7 @@ _READER_FEATURES = {
 
 
 @dataclass(frozen=True, eq=False)
-class DeltaTable(Table):
+class DeltaTable(TableSnapshot):
     version: int = 0
 
 
@@ -75,7 +75,7 @@ def read_delta(root: str, version: int | None = None) -> DeltaTable:
         entries = {}
         for path, labels, count in zip(paths, partitions, deleted, strict=True):
             mask = masks[path] if count else None
-            entries[path] = Entry(
+            entries[path] = LiveFile(
                 labels or {}, count, partial(open_delta_file, stored, mapping, mask)
             )
         fields = tuple(schema.field(name).remove_metadata() for name in about.partition_columns)

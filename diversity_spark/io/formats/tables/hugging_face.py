@@ -10,26 +10,26 @@ import pyarrow as pa
 
 from diversity_spark.common.errors import InputError
 from diversity_spark.io.formats.files import file_at, read_whole
-from diversity_spark.io.formats.tables.table import Entry, Table, inside, parsing
+from diversity_spark.io.formats.tables.table import LiveFile, TableSnapshot, inside, parsing
 
 KIND = "Hugging Face dataset"
 INFO, STATE, SPLITS = "dataset_info.json", "state.json", "dataset_dict.json"
 
 
-def read_one(root: str) -> Table:
-    return Table(KIND, root, dict.fromkeys(_data_files(root), Entry()))
+def read_one(root: str) -> TableSnapshot:
+    return TableSnapshot(KIND, root, dict.fromkeys(_data_files(root), LiveFile()))
 
 
-def read_splits(root: str) -> Table:
+def read_splits(root: str) -> TableSnapshot:
     """All splits, told apart by a column."""
     with parsing(path := f"{root}/{SPLITS}"):
         folders = {split: inside(root, split) for split in json.loads(read_whole(path))["splits"]}
     entries = {
-        file: Entry({"split": split})
+        file: LiveFile({"split": split})
         for split, folder in folders.items()
         for file in _data_files(folder)
     }
-    return Table(KIND, root, entries, (pa.field("split", pa.string()),))
+    return TableSnapshot(KIND, root, entries, (pa.field("split", pa.string()),))
 
 
 def _data_files(folder: str) -> list[str]:

@@ -33,11 +33,11 @@ from diversity_spark.io.formats.files import (
     reading,
 )
 from diversity_spark.io.formats.tables import delta, hugging_face, spark_sink
-from diversity_spark.io.formats.tables.table import Entry, Table, pass_a_dataframe
+from diversity_spark.io.formats.tables.table import LiveFile, TableSnapshot, pass_a_dataframe
 
 
 @dataclass(frozen=True)
-class Kind:
+class TableLayout:
     """A folder is of this kind if it holds a match of each glob in `markers`.
 
     `names` is the pattern of the names that its writers give to files, live or not.
@@ -46,31 +46,35 @@ class Kind:
     name: str
     markers: tuple[str, ...]
     names: str
-    read: Callable[[str], Table]
+    read: Callable[[str], TableSnapshot]
 
     def may_have_written(self, root: str, path: str) -> bool:
         parts = path[len(root) + 1 :].split("/")
         return any(map(is_hidden, parts)) or bool(re.fullmatch(self.names, parts[-1]))
 
 
-def _refused(name: str, marker: str, names: str) -> Kind:
-    def refuse(root: str) -> Table:
+def _refused(name: str, marker: str, names: str) -> TableLayout:
+    def refuse(root: str) -> TableSnapshot:
         what = f"an Apache {name} table, whose files hold deleted rows too"
         raise pass_a_dataframe(root, what, name.lower())
 
-    return Kind(f"{name} table", (marker,), names, refuse)
+    return TableLayout(f"{name} table", (marker,), names, refuse)
 
 
 _SAVED = r".*\.arrow|(state|dataset_(info|dict))\.json"
 # The first that fits counts: a Delta table may also carry another kind's metadata.
 KINDS = (
-    Kind(delta.KIND, (delta.LOG,), r".*\.parquet|deletion_vector_.*|[^.]*", delta.read_delta),
+    TableLayout(
+        delta.KIND, (delta.LOG,), r".*\.parquet|deletion_vector_.*|[^.]*", delta.read_delta
+    ),
     _refused("Hudi", ".hoodie", r".*\.(parquet|orc|hfile)"),
     _refused("Paimon", "schema/schema-0", r".*\.(parquet|orc|avro)|[^.]*"),
     _refused("Iceberg", "metadata/[v0-9]*.metadata.json", r".*\.(parquet|orc|avro|metadata\.json)"),
-    Kind(spark_sink.KIND, (spark_sink.LOG,), r"part-.*", spark_sink.read_sink),
-    Kind(hugging_face.KIND, (hugging_face.SPLITS,), _SAVED, hugging_face.read_splits),
-    Kind(hugging_face.KIND, (hugging_face.INFO, hugging_face.STATE), _SAVED, hugging_face.read_one),
+    TableLayout(spark_sink.KIND, (spark_sink.LOG,), r"part-.*", spark_sink.read_sink),
+    TableLayout(hugging_face.KIND, (hugging_face.SPLITS,), _SAVED, hugging_face.read_splits),
+    TableLayout(
+        hugging_face.KIND, (hugging_face.INFO, hugging_face.STATE), _SAVED, hugging_face.read_one
+    ),
 )
 
 
@@ -80,15 +84,15 @@ class Listing:
 
     paths: Sequence[str]
     files: Sequence[File]
-    tables: Sequence[Table] = ()
+    tables: Sequence[TableSnapshot] = ()
 
     @cached_property
-    def _table_of(self) -> dict[str, Table]:
+    def _table_of(self) -> dict[str, TableSnapshot]:
         return {path: table for table in self.tables for path in table.entries}
 
-    def entry(self, file: File) -> Entry:
+    def entry(self, file: File) -> LiveFile:
         table = self._table_of.get(file.path)
-        return table.entries[file.path] if table else Entry()
+        return table.entries[file.path] if table else LiveFile()
 
     def labels(self) -> tuple[list[pa.Field], dict[str, Labels]]:
         """The columns that folders' names and tables give, and each file's values."""
@@ -116,7 +120,7 @@ def list_input(paths: Sequence[str]) -> Listing:
     finder = _Finder()
     paths = [finder.through_links(absolute(path)) for path in paths]
     files: dict[str, File] = {}
-    unlisted: list[tuple[str, Table]] = []
+    unlisted: list[tuple[str, TableSnapshot]] = []
     for path in paths:
         found = expand(path)
         live, tables = _live_files(path, found, finder)
@@ -132,7 +136,9 @@ def list_input(paths: Sequence[str]) -> Listing:
     return Listing(paths, [files[path] for path in sorted(files)], finder.tables())
 
 
-def _live_files(path: str, found: Expansion, finder: "_Finder") -> tuple[list[File], list[Table]]:
+def _live_files(
+    path: str, found: Expansion, finder: "_Finder"
+) -> tuple[list[File], list[TableSnapshot]]:
     """What is left of the files `found` at `path` once their tables have been asked, and those."""
     live, tables = [], []
     for root, own in _by_table(path, found, finder).items():
@@ -178,7 +184,7 @@ def _by_table(path: str, found: Expansion, finder: "_Finder") -> dict[str | None
     return groups
 
 
-def _listed_file(table: Table, path: str) -> File:
+def _listed_file(table: TableSnapshot, path: str) -> File:
     """A file that a table lists, and that must therefore be there."""
     if (file := file_at(path)) is None:
         raise InputError(f"{path} is missing, though {table} lists it; restore the file.")
@@ -206,16 +212,16 @@ class _Finder:
     """Finds and reads tables, asking the storage each question once."""
 
     def __init__(self) -> None:
-        self.kinds: dict[str, Kind | None] = {"": None}
-        self._tables: dict[str, Table] = {}
+        self.kinds: dict[str, TableLayout | None] = {"": None}
+        self._tables: dict[str, TableSnapshot] = {}
         # Remote folders that have been listed to the bottom, and the names in each folder below.
         self._listed: set[str] = set()
         self._names: dict[str, set[str]] = {}
 
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[TableSnapshot]:
         return list(self._tables.values())
 
-    def read(self, root: str) -> Table:
+    def read(self, root: str) -> TableSnapshot:
         if root not in self._tables and (kind := self.kinds[root]):
             self._tables[root] = kind.read(root)
         return self._tables[root]
@@ -251,7 +257,7 @@ class _Finder:
             if is_marked and not self.kinds[folder]:
                 self.kinds[folder] = kind
 
-    def _is_marked(self, asked: tuple[str, Kind]) -> bool:
+    def _is_marked(self, asked: tuple[str, TableLayout]) -> bool:
         folder, kind = asked
         return all(self._holds(folder, marker) for marker in kind.markers)
 

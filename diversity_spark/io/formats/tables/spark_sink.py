@@ -8,12 +8,18 @@ import re
 from urllib.parse import unquote
 
 from diversity_spark.io.formats.files import damaged, names_in
-from diversity_spark.io.formats.tables.table import Entry, Table, inside, json_lines, parsing
+from diversity_spark.io.formats.tables.table import (
+    LiveFile,
+    TableSnapshot,
+    inside,
+    json_lines,
+    parsing,
+)
 
 KIND, LOG = "streaming sink", "_spark_metadata"
 
 
-def read_sink(root: str) -> Table:
+def read_sink(root: str) -> TableSnapshot:
     present = set(names_in(root))
     entries = {}
     for path in _current_logs(f"{root}/{LOG}"):
@@ -21,10 +27,10 @@ def read_sink(root: str) -> Table:
             for status in json_lines(path, header=b"v1"):
                 file = inside(root, _relative(unquote(status["path"]), present))
                 if status["action"] == "add":
-                    entries[file] = Entry()
+                    entries[file] = LiveFile()
                 else:
                     entries.pop(file, None)
-    return Table(KIND, root, entries, append_only=True)
+    return TableSnapshot(KIND, root, entries, append_only=True)
 
 
 def _current_logs(folder: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""`Table`, what a folder's log or list says of its files."""
+"""`TableSnapshot`, what a folder's log or list says of its files."""
 
 import json
 from collections.abc import Callable, Iterator, Mapping
@@ -14,7 +14,7 @@ from diversity_spark.io.formats.source import Opened
 
 
 @dataclass(frozen=True)
-class Entry:
+class LiveFile:
     """A live file. `labels` are values that all its rows share and that it does not store.
 
     `deleted` counts its rows that the log strikes out. `open` is set where the file alone does
@@ -27,7 +27,7 @@ class Entry:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class TableSnapshot:
     """`entries` has each live file by its path, and `labels` the types of their labels.
 
     `columns` is the order of all columns, where the table has one. An `append_only` table never
@@ -36,7 +36,7 @@ class Table:
 
     kind: str
     root: str
-    entries: Mapping[str, Entry]
+    entries: Mapping[str, LiveFile]
     labels: tuple[pa.Field, ...] = ()
     columns: tuple[str, ...] = ()
     append_only: bool = False

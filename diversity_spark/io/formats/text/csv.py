@@ -23,7 +23,7 @@ from diversity_spark.io.formats.text.csv_dialect import (
     regular_quotes,
     sniff_dialect,
 )
-from diversity_spark.io.formats.text.encoding import Head
+from diversity_spark.io.formats.text.encoding import TextHead
 from diversity_spark.io.formats.text.records import BadRecord, Records, TextReader
 
 # Enough for the last row of any table that a person has summed.
@@ -44,7 +44,7 @@ class CsvReader(TextReader):
     def quoted(self) -> bool:
         return self.quotes != "no"
 
-    def fits(self, head: Head) -> bool:
+    def fits(self, head: TextHead) -> bool:
         has_header = not Hints.of(self.schema).unnamed and self.preamble.endswith(
             head.coding.newline
         )
@@ -211,7 +211,7 @@ def _unevenly_spaced(data: bytes) -> bool:
     return data.startswith(b" ") or any(gap in data for gap in (b"  ", b"\t", b"\n ", b" \n"))
 
 
-def sniff_csv(head: Head, options: ReadOptions, usual: str) -> CsvReader:
+def sniff_csv(head: TextHead, options: ReadOptions, usual: str) -> CsvReader:
     dialect = sniff_dialect(head, options, usual)
     hints = Hints(dialect.delimiter, unnamed=not dialect.has_header)
     schema = hints.on(pa.schema([(name, pa.string()) for name in dialect.names]))

@@ -17,7 +17,7 @@ import numpy as np
 from diversity_spark.common.errors import DiversityWarning, InputError, shown
 from diversity_spark.common.options import ReadOptions
 from diversity_spark.io.formats.cells import MISSING
-from diversity_spark.io.formats.text.encoding import Head, too_long
+from diversity_spark.io.formats.text.encoding import TextHead, too_long
 from diversity_spark.io.formats.text.records import MAX_COLUMNS, BadRecord, line_ends
 
 SPACE = " "
@@ -125,7 +125,7 @@ class _Row:
         return self.cells[0] == "#" or self.cells[0].startswith(("# ", "##", "//"))
 
 
-def sniff_dialect(head: Head, options: ReadOptions, usual: str) -> Dialect:
+def sniff_dialect(head: TextHead, options: ReadOptions, usual: str) -> Dialect:
     """The layout that the first lines show. `usual` is the delimiter that its name suggests."""
     if options.decimal not in (None, ".", ","):
         raise InputError(f"--decimal must be . or , not {shown(options.decimal)}.")
@@ -163,7 +163,7 @@ def sniff_dialect(head: Head, options: ReadOptions, usual: str) -> Dialect:
     return Dialect(delimiter, distinct_names(cells), True, head.text[: last.end])
 
 
-def _warn_of_axes(head: Head, rows: list[_Row], header_rows: int) -> None:
+def _warn_of_axes(head: TextHead, rows: list[_Row], header_rows: int) -> None:
     """Wavelengths above spectra lie far from every real row, and so would be the first picks."""
     names, data = rows[0].cells, rows[header_rows:]
     is_numbered = sum(map(is_value, names)) >= _FEWEST_AXIS_VALUES
@@ -206,7 +206,7 @@ def _given(delimiter: str | None) -> str | None:
     return delimiter
 
 
-def _rows(head: Head, origin: int, delimiter: str, options: ReadOptions) -> list[_Row]:
+def _rows(head: TextHead, origin: int, delimiter: str, options: ReadOptions) -> list[_Row]:
     text, newline, quoted = head.text[origin:], head.coding.newline, options.quotes != "no"
     if not text.endswith(newline):
         text += newline
@@ -226,7 +226,7 @@ def _usual_width(rows: list[_Row]) -> int:
     return max(widths, key=lambda width: (widths[width], width), default=1)
 
 
-def _likeliest(head: Head, origin: int, usual: str, options: ReadOptions) -> str:
+def _likeliest(head: TextHead, origin: int, usual: str, options: ReadOptions) -> str:
     """The delimiter that cuts the most rows into one number of fields."""
 
     def agreeing(delimiter: str) -> float:

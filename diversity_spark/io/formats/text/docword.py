@@ -19,7 +19,7 @@ from diversity_spark.io.formats.arrow_types import (
 )
 from diversity_spark.io.formats.files import File, damaged, open_file, read_tail
 from diversity_spark.io.formats.source import Split
-from diversity_spark.io.formats.text.encoding import Head
+from diversity_spark.io.formats.text.encoding import TextHead
 from diversity_spark.io.formats.text.records import BadRecord, Records, TextReader
 
 HEADER = re.compile(rb"\s*(\d{1,18})[ \t]*[\r\n]\s*(\d{1,18})[ \t]*[\r\n]\s*(\d{1,18})\s*[\r\n]")
@@ -113,7 +113,7 @@ class DocwordReader(TextReader):
             raise damaged(path, f"its header claims {self.entries:,} entries and it has {total:,}")
 
 
-def sniff_docword(head: Head) -> DocwordReader:
+def sniff_docword(head: TextHead) -> DocwordReader:
     if not (header := HEADER.match(head.text)):
         raise InputError(
             f"{head.path} does not start with the counts of documents, words and entries, "

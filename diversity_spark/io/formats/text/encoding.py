@@ -59,7 +59,7 @@ class Coding:
 
 
 @dataclass(frozen=True)
-class Head:
+class TextHead:
     """A file's first whole lines, as UTF-8, and the start of the `unfinished` line after them."""
 
     path: str
@@ -97,7 +97,7 @@ def chunks_of(stream: Any, compression: str | None, limit: int | None = None) ->
 
 def read_head(
     path: str, chunks: Iterator[bytes], compression: str | None, encoding: str | None
-) -> tuple[Head, Iterator[bytes]]:
+) -> tuple[TextHead, Iterator[bytes]]:
     """The head of a text, and its `chunks` again from the start."""
     raw, is_all = b"", True
     for chunk in chunks:
@@ -118,7 +118,7 @@ def read_head(
     if text.count(b"\r") > 2 * text.count(b"\r\n") and b"\n" not in text.partition(b"\r")[0]:
         coding = replace(coding, newline=b"\r")
     whole = len(text) if is_all else text.rfind(coding.newline) + 1
-    return Head(path, coding, text[:whole], is_all, text[whole:]), chain([raw], chunks)
+    return TextHead(path, coding, text[:whole], is_all, text[whole:]), chain([raw], chunks)
 
 
 def is_binary(data: bytes) -> bool:

@@ -10,7 +10,7 @@ import pyarrow as pa
 from diversity_spark.common.errors import InputError
 from diversity_spark.io.formats.arrow_types import MAX_DIMENSIONS
 from diversity_spark.io.formats.files import damaged
-from diversity_spark.io.formats.text.encoding import Head
+from diversity_spark.io.formats.text.encoding import TextHead
 from diversity_spark.io.formats.text.records import COMMENT_OR_BLANK, BadRecord, Records, TextReader
 
 
@@ -51,7 +51,7 @@ class FpsReader(TextReader):
         )
 
 
-def sniff_fps(head: Head) -> FpsReader:
+def sniff_fps(head: TextHead) -> FpsReader:
     _, no_row = COMMENT_OR_BLANK
     first = next((line for line in head.text.splitlines() if not no_row.fullmatch(line)), b"")
     stated = re.search(rb"(?:^|[\r\n])#num_bits=(\d{1,30})", head.text)

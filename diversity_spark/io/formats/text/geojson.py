@@ -19,7 +19,7 @@ from diversity_spark.common.extras import import_extra
 from diversity_spark.io.formats.default_features import with_default_features
 from diversity_spark.io.formats.files import File, damaged, one_line
 from diversity_spark.io.formats.source import Split
-from diversity_spark.io.formats.text.encoding import MAX_LINE_BYTES, Head, decoded, too_long
+from diversity_spark.io.formats.text.encoding import MAX_LINE_BYTES, TextHead, decoded, too_long
 from diversity_spark.io.formats.text.jsonl import JsonReader, sniff_jsonl
 from diversity_spark.io.formats.text.records import Records
 
@@ -93,7 +93,7 @@ def _line(path: str, feature: Any, crs: str | None) -> bytes:
     return json.dumps(row).encode() + b"\n"
 
 
-def sniff_geojson(head: Head) -> JsonReader:
+def sniff_geojson(head: TextHead) -> JsonReader:
     text = head.text + head.unfinished
     if not _FEATURES.search(text):  # A feature a line.
         return sniff_jsonl(head)

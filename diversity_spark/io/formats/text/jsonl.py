@@ -16,7 +16,7 @@ import pyarrow as pa
 from diversity_spark.common.errors import InputError
 from diversity_spark.io.formats.arrow_types import column_of
 from diversity_spark.io.formats.source import SAMPLE_ROWS
-from diversity_spark.io.formats.text.encoding import Head
+from diversity_spark.io.formats.text.encoding import TextHead
 from diversity_spark.io.formats.text.records import MAX_COLUMNS, BadRecord, Records, TextReader
 
 _SPREAD_OUT = re.compile(rb"\s*(\[\s*(\{|\[|$)|\{\s*$)")
@@ -80,7 +80,7 @@ def _batch(rows: list[dict[str, Any]], keys: Sequence[str]) -> pa.RecordBatch:
     )
 
 
-def sniff_jsonl(head: Head) -> JsonReader:
+def sniff_jsonl(head: TextHead) -> JsonReader:
     rows = []
     for number, line in enumerate(head.lines(SAMPLE_ROWS), 1):
         try:

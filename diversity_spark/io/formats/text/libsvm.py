@@ -18,7 +18,7 @@ from diversity_spark.io.formats.arrow_types import (
     ml_vector,
     sparse_vectors,
 )
-from diversity_spark.io.formats.text.encoding import Head
+from diversity_spark.io.formats.text.encoding import TextHead
 from diversity_spark.io.formats.text.records import BadRecord, Records, TextReader
 
 _NO_ROW = re.compile(rb"[\s\x1a]*([#%].*)?", re.DOTALL)
@@ -94,7 +94,7 @@ def _schema(*labels: str) -> pa.Schema:
     return labelled_schema(dict.fromkeys(labels, pa.string()), ml_vector())
 
 
-def sniff_libsvm(head: Head) -> PairReader:
+def sniff_libsvm(head: TextHead) -> PairReader:
     text = re.sub(rb"(?m)^\s*#.*$", b"", head.text)
     extras = [name for name, sign in (("qid", b" qid:"), ("comment", b"#")) if sign in text]
     weighted = _has_weights(head.path, text)
@@ -128,7 +128,7 @@ def _has_weights(path: str, text: bytes) -> bool:
     )
 
 
-def sniff_musixmatch(head: Head) -> PairReader:
+def sniff_musixmatch(head: TextHead) -> PairReader:
     words = re.search(rb"(?:^|[\r\n])%([^\r\n]*)", head.text)
     size = words[1].count(b",") + 1 if words else None
     return PairReader(_schema("track_id", "mxm_track_id"), head.coding, b"", _SONG_LINE, size)

@@ -20,7 +20,7 @@ from diversity_spark.io.formats.source import SPLIT_BYTES, FileReader, Split, ho
 from diversity_spark.io.formats.text.encoding import (
     MAX_LINE_BYTES,
     Coding,
-    Head,
+    TextHead,
     chunks_of,
     decoded,
     too_long,
@@ -100,7 +100,7 @@ class TextReader(FileReader):
     def parse(self, records: Records, columns: Sequence[str] | None) -> pa.RecordBatch:
         """One row for each record, with at least `columns`, or with all that the records have."""
 
-    def fits(self, head: Head) -> bool:
+    def fits(self, head: TextHead) -> bool:
         """Whether this reader serves another file too, which saves working out its layout."""
         return False
 

@@ -14,7 +14,7 @@ import pyarrow as pa
 from diversity_spark.common.errors import InputError
 from diversity_spark.io.formats.cells import as_cell, python_values
 from diversity_spark.io.formats.default_features import with_default_features
-from diversity_spark.io.formats.text.encoding import Head
+from diversity_spark.io.formats.text.encoding import TextHead
 from diversity_spark.io.formats.text.records import BadRecord, Records, TextReader
 
 # Three lines of any text, then the counts of atoms and bonds.
@@ -69,7 +69,7 @@ def _cells(text: str) -> dict[str, str]:
     return {TITLE: text.partition("\n")[0].strip(), **cells, MOLECULE: text}
 
 
-def sniff_sdf(head: Head) -> SdfReader:
+def sniff_sdf(head: TextHead) -> SdfReader:
     if _MOLFILE_END.strip().encode() not in head.text:
         raise InputError(f"{head.path} has no molfile that ends in `M  END`; is it an SD file?")
     records = _RECORD_END.split(head.text)

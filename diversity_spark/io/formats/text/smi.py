@@ -13,7 +13,7 @@ from diversity_spark.io.formats.cells import as_cell, python_values
 from diversity_spark.io.formats.default_features import with_default_features
 from diversity_spark.io.formats.text.csv import sniff_csv
 from diversity_spark.io.formats.text.csv_dialect import distinct_names
-from diversity_spark.io.formats.text.encoding import Head
+from diversity_spark.io.formats.text.encoding import TextHead
 from diversity_spark.io.formats.text.records import (
     COMMENT_OR_BLANK,
     MAX_COLUMNS,
@@ -53,7 +53,7 @@ def _fields(line: str, gap: str | None, most: int) -> list[str]:
     return [match[1], *match[2].split(gap, max(most - 2, 0))] if match[2] else [match[1]]
 
 
-def sniff_smi(head: Head, options: ReadOptions) -> TextReader:
+def sniff_smi(head: TextHead, options: ReadOptions) -> TextReader:
     start, first = 0, b""
     for line in head.text.splitlines(keepends=True):
         start += len(line)

@@ -24,28 +24,34 @@ from diversity_spark.io.features.resolving import decimal_mark
 from diversity_spark.io.features.tags import Tagger
 from diversity_spark.io.formats.cells import as_cell
 from diversity_spark.io.formats.source import first_rows
-from diversity_spark.runtime.datasets.broadcast_points import AwayFrom, features_of, read_away_from
+from diversity_spark.runtime.datasets.broadcast_points import (
+    BroadcastPoints,
+    features_of,
+    read_away_from,
+)
 from diversity_spark.runtime.datasets.dataset import Dataset
-from diversity_spark.runtime.datasets.second_table import about, open_side
+from diversity_spark.runtime.datasets.second_table import naming_option, open_second_table
 from diversity_spark.runtime.datasets.splits import SplitInput
 from diversity_spark.runtime.engines.broadcast import Broadcasts
 from diversity_spark.verbs.select.conditions.include import Included, read_included
 
 
-def pose(dataset: Dataset, options: Options) -> tuple[Problem, Dataset, Included | None, AwayFrom]:
+def define_problem(
+    dataset: Dataset, options: Options
+) -> tuple[Problem, Dataset, Included | None, BroadcastPoints]:
     """The problem, the dataset with its tags, and the rows of --include and --away-from."""
     k, reading = options.k or MAX_K, options.only(ReadOptions)
     tagger = tagger_of(dataset, options.only(Conditions), reading)
     radius = radius_of(options, tagger.features.metric)
-    with about("--include"):
-        side = open_side(options.include, reading)
-        included = read_included(side, dataset, k) if side else None
-    with about("--away-from"):
-        away = AwayFrom()
-        if side := open_side(options.away_from, reading):
-            features = features_of(side, tagger.features, reading)
+    with naming_option("--include"):
+        second = open_second_table(options.include, reading)
+        included = read_included(second, dataset, k) if second else None
+    with naming_option("--away-from"):
+        away = BroadcastPoints()
+        if second := open_second_table(options.away_from, reading):
+            features = features_of(second, tagger.features, reading)
             broadcasts = Broadcasts(dataset.input.engine, dataset.memory // 2)
-            away = read_away_from(side, features, broadcasts, dataset.memory)
+            away = read_away_from(second, features, broadcasts, dataset.memory)
     present = {GROUP: tagger.group is not None, SCORE: tagger.score is not None, GAP: bool(away)}
     tags = tuple(name for name, is_present in present.items() if is_present)
     dataset = dataset.with_reader(replace(dataset.reader, tagger=tagger))

@@ -20,7 +20,7 @@ from diversity_spark.runtime.datasets.added_columns import PICK_COLUMNS
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.passes import Pass
 from diversity_spark.runtime.datasets.reading import Reader
-from diversity_spark.runtime.datasets.second_table import Side
+from diversity_spark.runtime.datasets.second_table import SecondTable
 from diversity_spark.verbs.select.conditions.include_positions import AtPositions, at_positions
 
 
@@ -39,27 +39,27 @@ class ToMatch:
 Included = ToMatch | AtPositions
 
 
-def read_included(side: Side, dataset: Dataset, most: int) -> Included:
-    """The rows of `side`, which may be `most`."""
-    return at_positions(side.given, dataset, most) or _to_match(side, dataset, most)
+def read_included(second: SecondTable, dataset: Dataset, most: int) -> Included:
+    """The rows of `second`, which may be `most`."""
+    return at_positions(second.given, dataset, most) or _to_match(second, dataset, most)
 
 
-def _to_match(side: Side, dataset: Dataset, most: int) -> ToMatch:
+def _to_match(second: SecondTable, dataset: Dataset, most: int) -> ToMatch:
     # The row numbers that a reader makes up count the included rows, not the input's.
-    made_up = {"row", FILE.name} & set(Hints.of(side.schema).labels)
+    made_up = {"row", FILE.name} & set(Hints.of(second.schema).labels)
     shared = {
         found[0]: name
-        for name in side.schema.names
+        for name in second.schema.names
         if name.casefold() not in PICK_COLUMNS and name not in made_up
         if (found := spelt_like(name, dataset.input.schema.names))
     }
     if not shared:
         raise InputError(
-            f"Its columns are {listed(side.schema.names)}, and the input has none of them: "
+            f"Its columns are {listed(second.schema.names)}, and the input has none of them: "
             f"{listed(dataset.input.schema.names)}."
         )
     tables: list[pa.Table] = []
-    for batch in side.batches(list(shared.values())):
+    for batch in second.batches(list(shared.values())):
         tables.append(pa.table(batch).select(list(shared.values())).rename_columns(list(shared)))
         if (count := sum(map(len, tables))) > most:
             raise InputError(

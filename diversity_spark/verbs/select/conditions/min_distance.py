@@ -19,7 +19,7 @@ from diversity_spark.common.errors import InputError
 from diversity_spark.common.options import MAX_K, Options
 from diversity_spark.compute.block import GAP, Block, join
 from diversity_spark.compute.geometry.farthest_first import Traversal, farthest_first
-from diversity_spark.runtime.datasets.broadcast_points import AwayFrom
+from diversity_spark.runtime.datasets.broadcast_points import BroadcastPoints
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.engines.broadcast import Broadcasts
 from diversity_spark.verbs.select.conditions.net_traversal import net_traversal
@@ -27,7 +27,7 @@ from diversity_spark.verbs.select.mapreduce.rounds import build_coreset
 
 
 @dataclass(frozen=True)
-class Net:
+class PickedNet:
     """`picks` start with the included rows, and took that many `passes` after the first.
 
     Unless -k held them back, they are in pick order: `gaps` has each one's distance to the nearest
@@ -52,7 +52,7 @@ def check_apart(included: Block, distance: float, options: Options) -> None:
 
 def pick_net(
     dataset: Dataset, builder: CoreSetBuilder, first: CoreSet, included: Block, options: Options
-) -> Net:
+) -> PickedNet:
     """`first` is the core-set that `builder` gave in the first round."""
     room, distance = min(MAX_K, dataset.memory // dataset.row_bytes), builder.stop_below
     most, given = min(options.k or room, room), radius_as_given(options, distance)
@@ -64,7 +64,7 @@ def pick_net(
             "pick. Lower the distance."
         )
     if len(picks) > most == options.k:
-        return Net(picks.take(slice(most)), passes)
+        return PickedNet(picks.take(slice(most)), passes)
     if len(picks) > most:
         memory = ", or raise --memory" if most < MAX_K else ""
         raise InputError(
@@ -86,7 +86,7 @@ def pick_net(
         picks.points.metric.mean_bound(max(len(picks), 2)),
         gaps[: len(included)].min(initial=np.inf) * (1 + ROUNDING),
     )
-    return Net(picks, passes, gaps, bound)
+    return PickedNet(picks, passes, gaps, bound)
 
 
 def _rounds(
@@ -100,7 +100,7 @@ def _rounds(
     """Each round's picks, the first round's traversal, and the further passes."""
     broadcasts = Broadcasts(dataset.input.engine, dataset.memory // 2)
     distance, room = builder.stop_below, max(most - len(included), 0)
-    picks, walks, taken, passes = list[Block](), list[Traversal](), AwayFrom(), 0
+    picks, walks, taken, passes = list[Block](), list[Traversal](), BroadcastPoints(), 0
     while True:
         points, initial = offers.block.points, gaps_to_given(offers.block, builder.fixed)
         if is_cap and room < len(points):

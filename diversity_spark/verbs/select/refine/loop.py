@@ -49,7 +49,7 @@ _FEW_ROWS = 256
 
 
 @dataclass(frozen=True)
-class Stage:
+class SearchStage:
     """The effort of a search, as `Budget` counts it, and the most scans that share in it.
 
     If it `thins`, scans of a very large input take candidates from a part of its crowded regions.
@@ -60,7 +60,7 @@ class Stage:
     thins: bool
 
 
-_NORMAL, _BEST = Stage(1.0, 2, thins=True), Stage(5.0, 4, thins=False)
+_NORMAL, _BEST = SearchStage(1.0, 2, thins=True), SearchStage(5.0, 4, thins=False)
 STAGES = {"fast": (), "normal": (_NORMAL,), "best": (_NORMAL, _BEST)}
 
 
@@ -153,7 +153,7 @@ class _Refinement:
     def settled(self, within: float = 10 * ROUNDING) -> bool:
         return self.value.exact and self.bound <= self.value.value * (1 + within)
 
-    def refine(self, stage: Stage, budget: Budget) -> None:
+    def refine(self, stage: SearchStage, budget: Budget) -> None:
         if self.dataset and not self.whole and is_small(self.dataset):
             rows, self.scans = self.dataset.scan(AllRows(), "Gathering the rows"), 1
             self.pool = self._extend(self.pool, rows)
@@ -209,7 +209,7 @@ class _Refinement:
     def _extend(self, pool: Block, rows: Block) -> Block:
         return self.dataset.input.extend(pool, rows) if self.dataset else extend_by_id(pool, rows)
 
-    def _search_and_scan(self, dataset: Dataset, stage: Stage, budget: Budget) -> None:
+    def _search_and_scan(self, dataset: Dataset, stage: SearchStage, budget: Budget) -> None:
         first = _FIRST_SEARCH_OF_MANY if self._compresses else _FIRST_SEARCH
         self._search(budget.times(first))
         coreset = self.coreset
@@ -245,7 +245,7 @@ class _Refinement:
     def _scan(
         self,
         dataset: Dataset,
-        stage: Stage,
+        stage: SearchStage,
         proof: ScanBound | None,
         cells: CellScan | None,
         budget: Budget,

@@ -37,11 +37,11 @@ from diversity_spark.runtime.datasets.passes import Pass, Together
 from diversity_spark.runtime.engines.broadcast import Broadcasts
 from diversity_spark.verbs.select.refine.loop import Answer
 from diversity_spark.verbs.select.representative.scans import (
+    GapSum,
+    GapSumScan,
     ListScan,
     Nomination,
     SampledCosts,
-    Survey,
-    SurveyScan,
     clusters_of,
 )
 from diversity_spark.verbs.select.representative.solve import PAIR_WORK, swap_among
@@ -58,7 +58,7 @@ _RANDOM_ROWS, _RANDOM_DRAWS, _FEW_PICKS = 50_000, 5, 100
 
 
 @dataclass(frozen=True)
-class Stage:
+class MedoidStage:
     """From `fewest` to `most` rounds, as the `effort` of a `Budget` allows.
 
     Beyond the fewest, another is worth its passes only after a `gain` of more than that share.
@@ -70,7 +70,7 @@ class Stage:
     gain: float
 
 
-_NORMAL, _BEST = Stage(1.0, 1, 8, 3e-3), Stage(5.0, 2, 16, 2e-4)
+_NORMAL, _BEST = MedoidStage(1.0, 1, 8, 3e-3), MedoidStage(5.0, 2, 16, 2e-4)
 _STAGES = {"fast": (), "normal": (_NORMAL,), "best": (_NORMAL, _BEST)}
 
 
@@ -141,7 +141,7 @@ class _Rounds:
         self._consider(self.picks, survey)
         return float(totals.mean()) / self.rows
 
-    def refine(self, stage: Stage, last: bool) -> None:
+    def refine(self, stage: MedoidStage, last: bool) -> None:
         budget = Budget(stage.effort, self.dataset.memory)
         if self._pool_has_all:
             if stage is not _NORMAL and not self.settled:
@@ -161,7 +161,7 @@ class _Rounds:
             if number >= stage.fewest and self.value > before * (1 - stage.gain):
                 return
 
-    def _consider(self, picks: Block, survey: Survey) -> None:
+    def _consider(self, picks: Block, survey: GapSum) -> None:
         if survey.total / survey.rows < self.value:
             self.picks, self.value = picks, survey.total / survey.rows
         self.nominees = survey.nominees.rows if survey.nominees else None
@@ -184,10 +184,10 @@ class _Rounds:
         affordable = self.listed_pairs / candidates
         return min(self.rows, max(min(fitting, affordable), ROWS_A_PICK * k))
 
-    def _survey(self, picks: Block, nominating: bool) -> SurveyScan:
+    def _survey(self, picks: Block, nominating: bool) -> GapSumScan:
         nominating = nominating and not self._pool_has_all
         nomination = self._nomination(picks) if nominating else None
-        return SurveyScan(self._share(picks.points, picks.points.nbytes), len(picks), nomination)
+        return GapSumScan(self._share(picks.points, picks.points.nbytes), len(picks), nomination)
 
     def _nomination(self, picks: Block) -> Nomination:
         k, groups = len(picks), picks.tags.get(GROUP)

@@ -144,7 +144,7 @@ def _judge(
         merits[place] = saved / votes if votes else -np.inf
 
 
-class Survey(NamedTuple):
+class GapSum(NamedTuple):
     """The sum of the gaps of `rows` rows."""
 
     total: float
@@ -153,27 +153,27 @@ class Survey(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class SurveyScan(Pass[Survey]):
+class GapSumScan(Pass[GapSum]):
     """The exact cost of the k `picks`; and with a `nomination`, rows that may lower it."""
 
     picks: Callable[[], Points]
     k: int
     nomination: Nomination | None
 
-    def look(self, block: Block) -> Survey:
+    def look(self, block: Block) -> GapSum:
         picks, nomination = self.picks(), self.nomination
         owners, gaps = clusters_of(block, picks)
         nominees = nomination.among(block, picks, owners, gaps) if nomination else None
-        return Survey(float(gaps.sum()), len(block), nominees)
+        return GapSum(float(gaps.sum()), len(block), nominees)
 
-    def merge(self, findings: list[Survey]) -> Survey:
+    def merge(self, findings: list[GapSum]) -> GapSum:
         totals, counts, found = zip(*findings, strict=True)
         nominees = None
         if self.nomination:
             blocks, contests, merits = zip(*found, strict=True)
             rows, figures = join(blocks), (np.concatenate(contests), np.concatenate(merits))
             nominees = self.nomination.winners(rows, np.arange(len(rows)), *figures, self.k)
-        return Survey(sum(totals), sum(counts), nominees)
+        return GapSum(sum(totals), sum(counts), nominees)
 
     def result_bytes(self, row_bytes: int) -> int:
         return int(self.nomination.room(self.k).sum()) * row_bytes if self.nomination else 0

@@ -9,7 +9,6 @@ from diversity_spark import InputError
 from tests.verbs.select.conditions.brute import CLIQUE, EDGE, table_of
 
 
-
 def test_included_rows_come_first_and_count(pick):
     picked = pick(np.arange(11), 4, include=np.array([4, 5]))
     assert picked.indices[:2].tolist() == [4, 5]

@@ -10,7 +10,7 @@ from diversity_spark import select
 from diversity_spark.common.options import Options
 from diversity_spark.compute.metrics import METRICS
 from diversity_spark.compute.metrics.points import Dense
-from diversity_spark.report.statistics import SAMPLE_ROWS, take_census
+from diversity_spark.report.statistics import SAMPLE_ROWS, profile_input
 from diversity_spark.runtime.datasets.inputs import open_dataset
 from tests.report.pages import Page, picked_with_page
 
@@ -23,14 +23,14 @@ def plain_sizes(picks):
 
 def census_of(points, seed=0, memory=2**28, **options):
     with open_dataset(points, Options(k=5, memory=memory, **options)) as dataset:
-        return take_census(dataset, Dense(METRICS["euclidean"], points[:5]), seed)
+        return profile_input(dataset, Dense(METRICS["euclidean"], points[:5]), seed)
 
 
 @pytest.mark.parametrize("options", [{}, {"partitions": 7}, {"partitions": 30, "memory": 2048}])
 def test_sizes_and_radius_are_those_of_brute_force(options):
-    census = census_of(POINTS, **options)
-    assert census.sizes.tolist() == plain_sizes(POINTS[:5])
-    assert census.radius == pytest.approx(cdist(POINTS, POINTS[:5]).min(axis=1).max())
+    profile = census_of(POINTS, **options)
+    assert profile.sizes.tolist() == plain_sizes(POINTS[:5])
+    assert profile.radius == pytest.approx(cdist(POINTS, POINTS[:5]).min(axis=1).max())
 
 
 def test_the_sample_is_uniform_and_follows_the_seed_alone():
