@@ -96,7 +96,7 @@ def given_options(command: str, flags: Mapping[str, Any]) -> dict[str, Any]:
 
 def show(selection: "Selection", options: Mapping[str, Any], screen: Screen) -> None:
     """The rows on standard output, unless they went to a file, and then the summary."""
-    from diversity_spark.io.formats.writing import write_csv
+    from diversity_spark.io.formats.encoders import write_csv
     from diversity_spark.report.terminal import print_table, summary
 
     screen.end_progress()

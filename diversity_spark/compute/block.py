@@ -1,12 +1,13 @@
 """Points together with what identifies their input rows."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from diversity_spark.compute.labels import split_by_label
 from diversity_spark.compute.metrics.points import Points, Positions, concat
 
 # A code for the row's group; its score as read; its distance to the nearest --away-from row;
@@ -85,17 +86,3 @@ def join(blocks: Sequence[Block]) -> Block:
         None if first.rows is None else pa.concat_tables([block.rows for block in blocks]),
         {name: np.concatenate([block.tags[name] for block in blocks]) for name in first.tags},
     )
-
-
-def by_label(order: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """The positions sorted by their labels, which are from 0, and otherwise in `order`."""
-    # numpy sorts 16-bit keys by radix.
-    keys = labels.astype(np.min_scalar_type(labels.max(initial=0)))[order]
-    return order[np.argsort(keys, kind="stable")]
-
-
-def split_by_label(labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Each label that occurs, from the lowest, with its rising positions."""
-    order = by_label(np.arange(len(labels)), labels)
-    parts = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-    return ((int(labels[part[0]]), part) for part in parts if len(part))

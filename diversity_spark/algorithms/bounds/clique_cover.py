@@ -9,10 +9,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from diversity_spark.compute.block import by_label
 from diversity_spark.compute.geometry.nearest import nearest
 from diversity_spark.compute.geometry.pairwise import pairwise
 from diversity_spark.compute.kernels.jit import noalloc_kernel
+from diversity_spark.compute.labels import by_label
 from diversity_spark.compute.metrics.points import Dense, Points
 
 # Regions at one split, and how many more than would just hold the rows: fewer need further splits.

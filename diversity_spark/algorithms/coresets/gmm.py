@@ -7,11 +7,11 @@ from typing import Protocol
 import numpy as np
 
 from diversity_spark.algorithms.coresets.coreset import CoreSet, union
-from diversity_spark.algorithms.coresets.smm_update import first_of_each
 from diversity_spark.compute.block import GAP, Block
 from diversity_spark.compute.geometry.farthest_first import farthest_first
 from diversity_spark.compute.geometry.nearest import nearest
 from diversity_spark.compute.geometry.pairwise import measure_to
+from diversity_spark.compute.labels import first_of_each
 from diversity_spark.compute.metrics.points import Points
 
 

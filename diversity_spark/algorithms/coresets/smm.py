@@ -17,8 +17,9 @@ import numpy as np
 
 from diversity_spark.algorithms.coresets.coreset import CoreSet
 from diversity_spark.algorithms.coresets.smm_merge import Measured, Tabulated, distances_among
-from diversity_spark.algorithms.coresets.smm_update import assign, first_of_each
+from diversity_spark.algorithms.coresets.smm_update import assign
 from diversity_spark.compute.block import Block, join
+from diversity_spark.compute.labels import first_of_each
 
 # SMM keeps centers, SMM-EXT up to k rows a cluster, and the generalized core-set only counts.
 Variant = Literal["plain", "delegates", "counts"]

@@ -67,21 +67,6 @@ def assign(
     return owners[:taken], admitted, radii[: len(centers) + count]
 
 
-def first_of_each(owners: np.ndarray, room: np.ndarray) -> np.ndarray:
-    """The positions of the first `room[c]` rows of each cluster c. Uses `room` up."""
-    chosen = np.zeros(len(owners), bool)
-    _mark_first(owners, room, chosen)
-    return np.flatnonzero(chosen)
-
-
-@noalloc_kernel
-def _mark_first(owners: np.ndarray, room: np.ndarray, chosen: np.ndarray) -> None:
-    for i in range(len(owners)):
-        if room[owners[i]] > 0:
-            room[owners[i]] -= 1
-            chosen[i] = True
-
-
 @noalloc_kernel
 def _assign(
     points: Any,

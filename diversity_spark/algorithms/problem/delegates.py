@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from diversity_spark.algorithms.problem.quotas import Quota, firsts, groups_of
-from diversity_spark.compute.block import GAP, GROUP, SCORE, Block, by_label
+from diversity_spark.compute.block import GAP, GROUP, SCORE, Block
 from diversity_spark.compute.kernels.jit import noalloc_kernel
+from diversity_spark.compute.labels import by_label
 from diversity_spark.compute.metrics.distance import distance
 from diversity_spark.compute.metrics.points import Points
 

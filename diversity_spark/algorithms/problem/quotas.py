@@ -12,8 +12,9 @@ import numpy as np
 import pyarrow as pa
 
 from diversity_spark.common.errors import InputError
-from diversity_spark.compute.block import GROUP, Block, by_label
+from diversity_spark.compute.block import GROUP, Block
 from diversity_spark.compute.kernels.jit import noalloc_kernel
+from diversity_spark.compute.labels import by_label
 
 _GROUPS_NAMED = 5
 _SORTED_AT_ONCE = 2**17

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -15,6 +15,21 @@ Distances = Mapping[type, Callable[..., float]]
 
 # The forms: the formulas that the tuned kernels have code for. Kernels take one as a number.
 PLAIN, EUCLIDEAN, MANHATTAN, HAVERSINE, COSINE, OVERLAP = range(6)
+
+
+class View(Protocol):
+    """Points as kernels take them: a named tuple of read-only arrays.
+
+    Each metric has one class of view for each layout, with only the fields that it needs. numba
+    compiles a kernel once for each class, so the class decides which metric's code is inlined.
+    """
+
+    values: np.ndarray  # Dense coordinates, (n, d); or the values of sparse rows, end to end.
+    offsets: np.ndarray  # Where each sparse row starts in `indices` and `values`, (n + 1,).
+    indices: np.ndarray  # The column of each sparse value.
+    words: np.ndarray  # Packed bits, (n, words).
+    scales: np.ndarray  # Under cosine, the inverse length of each row.
+    sizes: np.ndarray  # For sets, bits and counts, the sum of each row.
 
 
 @dataclass(frozen=True)
@@ -45,7 +60,7 @@ class Metric(ABC):
     form: ClassVar[int] = PLAIN
 
     @abstractmethod
-    def view(self, points: Any) -> Any:
+    def view(self, points: Any) -> tuple[np.ndarray, ...]:
         """Prepared points as kernels take them: a named tuple of `frozen` arrays."""
 
     def faults(self, raw: Any) -> Faults:

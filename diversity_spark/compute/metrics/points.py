@@ -9,7 +9,7 @@ from typing import Any, Self, cast
 import numpy as np
 
 from diversity_spark.compute.kernels.blas import one_thread
-from diversity_spark.compute.metrics.metric import Faults, Metric
+from diversity_spark.compute.metrics.metric import Faults, Metric, View
 
 Positions = np.ndarray | slice
 
@@ -38,9 +38,9 @@ class Points(ABC):
     def to_sparse(self) -> "Sparse": ...
 
     @cached_property
-    def view(self) -> Any:
+    def view(self) -> View:
         """These points as kernels take them: see `metrics.distance`."""
-        return self.metric.view(self)
+        return cast(View, self.metric.view(self))
 
     def __getstate__(self) -> dict[str, Any]:
         # Cached properties are cheaper to rebuild than to send.

@@ -22,8 +22,9 @@ from pyarrow import fs
 
 from diversity_spark.common.errors import InputError
 from diversity_spark.io.formats.arrow_types import nbytes_of
+from diversity_spark.io.formats.encoders import encode
 from diversity_spark.io.formats.files import absolute, filesystem, is_local
-from diversity_spark.io.formats.writing import check_place, draft_beside, encode, writing_to
+from diversity_spark.io.formats.writing import check_place, draft_beside, writing_to
 
 SUCCESS = "_SUCCESS"
 # In memory. Larger parts make fewer files; smaller ones are sooner copied and more evenly read.

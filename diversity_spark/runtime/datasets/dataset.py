@@ -12,7 +12,8 @@ import numpy as np
 import pyarrow as pa
 
 from diversity_spark.common.errors import DiversityWarning, InputError
-from diversity_spark.compute.block import Block, by_label
+from diversity_spark.compute.block import Block
+from diversity_spark.compute.labels import by_label
 from diversity_spark.io.features import Features
 from diversity_spark.runtime.datasets.passes import BLOCK_BYTES, Pass, T
 from diversity_spark.runtime.datasets.reading import Reader, Stretch, Tally

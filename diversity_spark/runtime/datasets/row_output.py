@@ -19,7 +19,7 @@ import pyarrow as pa
 
 from diversity_spark.common.errors import DiversityWarning, InputError
 from diversity_spark.common.progress import announce
-from diversity_spark.io.formats import writing
+from diversity_spark.io.formats import encoders, writing
 from diversity_spark.io.formats.arrow_types import nbytes_of, without_hints
 from diversity_spark.io.formats.files import absolute, as_paths, is_local, list_files
 from diversity_spark.io.formats.part_folder import Draft, check_folder, draft_of
@@ -66,7 +66,7 @@ class LazyRows:
         if suffix := writing.suffix_of(path):
             schema, tables = self.in_order(typed=suffix != ".csv")
             with writing.staged(path) as file, closing(tables):
-                writing.encode(tables, schema, file, suffix, safe_cells=safe_cells)
+                encoders.encode(tables, schema, file, suffix, safe_cells=safe_cells)
                 yield
             return
         schema, produce = self._conformed(typed=True)
@@ -80,7 +80,7 @@ class LazyRows:
         """As CSV."""
         schema, tables = self.in_order(typed=False)
         with closing(tables):
-            writing.encode(tables, schema, sys.stdout.buffer, ".csv", safe_cells=safe_cells)
+            encoders.encode(tables, schema, sys.stdout.buffer, ".csv", safe_cells=safe_cells)
         sys.stdout.flush()
 
     def in_order(self, typed: bool = True) -> tuple[pa.Schema, Generator[pa.Table, None, None]]:

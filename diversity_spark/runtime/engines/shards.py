@@ -1,47 +1,76 @@
-"""All that an engine has to do: run a function on each shard, and move items between shards."""
+"""`Shards`, the interface of an engine: run a function on each shard, and move items between them.
+
+A shard is a numbered sequence of items, such as the file splits that one task reads or the blocks
+that were sent to it. Each function below is called with a shard's number and its items.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-# Each takes a shard's number and its items. A router yields (target shard, item).
-Task = Callable[[int, Iterator[Any]], Any]
-Producer = Callable[[int, Iterator[Any]], Iterator[Any]]
-Router = Callable[[int, Iterator[Any]], Iterator[tuple[int, Any]]]
+import pyarrow as pa
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+    from pyspark.sql.types import StructType
+
+Item = TypeVar("Item")
+Item_co = TypeVar("Item_co", covariant=True)
+Out = TypeVar("Out")
+
+# A task returns one small result for its shard.
+Task = Callable[[int, Iterator[Item]], Out]
+# A producer yields any number of results for its shard.
+Producer = Callable[[int, Iterator[Item]], Iterator[Out]]
+# A router yields pairs of a target shard's number and an item to send there.
+Router = Callable[[int, Iterator[Item]], Iterator[tuple[int, Out]]]
+# Orders the items of an exchange: the target shard, the sender, and the sender's running count.
+Rank = tuple[int, int, int]
 
 
-class Shards(ABC):
-    """`count` numbered sequences of items."""
+class Shards(ABC, Generic[Item_co]):
+    """`count` numbered sequences of items. Each method's `label` names its job in the progress."""
 
     count: int
 
     @abstractmethod
-    def collect(self, task: Task, label: str) -> list[Any]:
+    def collect(self, task: Task[Item_co, Out], label: str) -> list[Out]:
         """The task's results in shard order. An empty shard may be left out."""
 
     @abstractmethod
-    def iterate(self, producer: Producer, label: str) -> Iterator[Any]:
-        """What the producer yields, in shard order. The driver holds one shard's at a time."""
+    def iterate(self, producer: Producer[Item_co, Out], label: str) -> Iterator[Out]:
+        """What the producer yields, in shard order. The driver holds one shard's output at once."""
 
     @classmethod
     @abstractmethod
     def exchange_all(
-        cls, sources: Sequence[tuple[Any, Router]], count: int, label: str, own_first: bool = False
-    ) -> "Shards":
-        """New shards of the items that each source's router sends. Sources are of this class.
+        cls,
+        sources: Sequence[tuple[Any, Router[Any, Out]]],
+        count: int,
+        label: str,
+        own_first: bool = False,
+    ) -> "Shards[Out]":
+        """`count` new shards, which hold the items that each source's router sends to them.
 
-        Items are ordered by source, then by the shard that they came from, and then as sent. With
-        `own_first`, those that a shard sent to its own number come before all others.
+        A source is a pair of shards of this class and their router. Each may have its own type of
+        item. A new shard's items are ordered by source, then by the shard that sent them, and then
+        as they were sent. With `own_first`, the items that a shard sent to its own number come
+        before all others.
         """
 
-    def exchange(self, router: Router, count: int, label: str, own_first: bool = False) -> "Shards":
+    def exchange(
+        self, router: Router[Item_co, Out], count: int, label: str, own_first: bool = False
+    ) -> "Shards[Out]":
+        """`exchange_all` with these shards as the only source."""
         return self.exchange_all([(self, router)], count, label, own_first)
 
-    def durable(self) -> "Shards":
+    def durable(self) -> "Shards[Item_co]":
         """The same shards, such that they and all exchanges from them are computed only once."""
         return self
 
-    def to_frame(self, batches_of: Producer, schema: Any) -> Any:
+    def to_frame(
+        self, batches_of: Producer[Item_co, pa.RecordBatch], schema: "StructType"
+    ) -> "DataFrame":
         """A lazy Spark DataFrame of the Arrow batches that `batches_of` yields."""
         raise NotImplementedError("Only Spark's shards make a DataFrame.")
 
@@ -50,15 +79,15 @@ class Shards(ABC):
         return None
 
 
-def to_itself(shard: int, items: Iterator[Any]) -> Iterator[tuple[int, Any]]:
+def to_itself(shard: int, items: Iterator[Item]) -> Iterator[tuple[int, Item]]:
     """The router that leaves every item in its shard."""
     return ((shard, item) for item in items)
 
 
 def ranked(
-    router: Router, source: int, own_first: bool, shard: int, items: Iterator[Any]
-) -> Iterator[tuple[tuple[int, int, int], Any]]:
-    """The routed items, each after the key that orders it: its target, its sender and its turn."""
+    router: Router[Item, Out], source: int, own_first: bool, shard: int, items: Iterator[Item]
+) -> Iterator[tuple[Rank, Out]]:
+    """The items that `router` sends, each paired with the rank that orders it in the exchange."""
     for turn, (target, item) in enumerate(router(shard, items)):
         sender = -1 if own_first and shard == target else (source << 32) + shard
         yield (target, sender, turn), item

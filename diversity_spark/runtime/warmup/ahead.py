@@ -3,7 +3,6 @@
 import subprocess
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -17,10 +16,8 @@ from diversity_spark.compute.metrics import METRICS
 from diversity_spark.compute.metrics.points import Bits, Dense, usable_points
 from diversity_spark.io.features.extraction import COORDINATES, DENSE, PACKED
 from diversity_spark.runtime.datasets.dataset import Dataset
-from diversity_spark.runtime.datasets.reading import Tally
 from diversity_spark.runtime.engines.local import usable_cores
 from diversity_spark.runtime.warmup.jobs import BITS, WIDE, PointType, WarmupJob, start
-from diversity_spark.verbs.select.refine.loop import is_small
 
 # A smaller input needs few kernels, and in the order in which a second process would make them.
 _FEWEST_ROWS = 20_000
@@ -29,8 +26,11 @@ _ROWS, _MOST_PICKS, _PARTITIONS = 24_000, 100, 4
 
 
 @contextmanager
-def compiling_ahead(dataset: Dataset, options: Options) -> Iterator[None]:
-    """If this kind of data is new to the cache, a second process fills it until the block ends."""
+def compiling_ahead(dataset: Dataset, options: Options, is_scanned: bool) -> Iterator[None]:
+    """If this kind of data is new to the cache, a second process fills it until the block ends.
+
+    `is_scanned` says that the input is too large for the driver to hold, so the run will scan it.
+    """
     rows, kind = dataset.input.estimated_rows, _kind_of(dataset)
     worth_it = options.effort != "fast" and (rows is None or rows >= _FEWEST_ROWS)
     if kind and kind.width == WIDE and not dataset.input.engine.session:
@@ -40,17 +40,15 @@ def compiling_ahead(dataset: Dataset, options: Options) -> Iterator[None]:
         if worth_it and kind and usable_cores() > 1 and cache_folder() and _is_new(kind):
             # The run compiles for itself whatever this process has not, so its failure is no loss.
             with suppress(OSError):
-                helper = start(kind, [_like(dataset, options)], {}, subprocess.DEVNULL)
+                helper = start(kind, [_like(options, is_scanned)], {}, subprocess.DEVNULL)
                 stack.callback(helper.wait)
                 stack.callback(helper.kill)
         yield
 
 
-def _like(dataset: Dataset, options: Options) -> WarmupJob:
+def _like(options: Options, is_scanned: bool) -> WarmupJob:
     k = min(options.k, _MOST_PICKS) if isinstance(options.k, int) else _MOST_PICKS
     settings: dict[str, Any] = {"k": k, "coreset_size": 2 * k, "partitions": _PARTITIONS}
-    rows = dataset.input.estimated_rows
-    is_scanned = rows is None or not is_small(replace(dataset, tally=Tally(rows)))
     memory = "2m" if is_scanned else options.memory
     settings |= {"objective": options.objective, "memory": memory}
     return WarmupJob("select", _ROWS, settings, "later")

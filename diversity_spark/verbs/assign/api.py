@@ -15,6 +15,7 @@ from diversity_spark.common.progress import Stopwatch, announce
 from diversity_spark.common.python_api import Columns, Path, Paths, options_among, public
 from diversity_spark.io.features.scaling import scale_facts
 from diversity_spark.io.formats import writing
+from diversity_spark.report.publish import check_reports
 from diversity_spark.runtime.datasets.broadcast_points import features_of
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.inputs import open_dataset
@@ -28,7 +29,7 @@ from diversity_spark.verbs.assign.nearest_pick import (
     assign_shard,
     read_picks,
 )
-from diversity_spark.verbs.select.selection import Selection, check_reports
+from diversity_spark.verbs.select.selection import Selection
 
 
 @public(ASSIGN)

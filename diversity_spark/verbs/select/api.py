@@ -1,5 +1,6 @@
 """`select`: the k most different rows."""
 
+from dataclasses import replace
 from typing import Any
 
 from diversity_spark.algorithms.problem.combinations import check_conditions
@@ -15,12 +16,15 @@ from diversity_spark.common.python_api import (
     public,
 )
 from diversity_spark.io.features.tags import Tagger
+from diversity_spark.report.publish import check_outputs
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.inputs import open_dataset
 from diversity_spark.runtime.datasets.persisting import evaluated_once, persisted
+from diversity_spark.runtime.datasets.reading import Tally
 from diversity_spark.runtime.warmup.ahead import compiling_ahead
 from diversity_spark.verbs.select.pipeline import select_from
-from diversity_spark.verbs.select.selection import Selection, check_outputs, publish
+from diversity_spark.verbs.select.refine.loop import is_small
+from diversity_spark.verbs.select.selection import Selection, publish
 
 
 @public(SELECT)
@@ -100,10 +104,15 @@ def select(
     with evaluated_once(data) as rows, open_dataset(rows, checked) as dataset:
         if checked.effort != "fast":
             dataset = persisted(dataset, _scanned_columns(dataset, checked), data)
-        with compiling_ahead(dataset, checked):
+        with compiling_ahead(dataset, checked, _will_be_scanned(dataset)):
             selection = select_from(dataset, checked, watch)
     publish(selection, checked, data)
     return selection
+
+
+def _will_be_scanned(dataset: Dataset) -> bool:
+    rows = dataset.input.estimated_rows
+    return rows is None or not is_small(replace(dataset, tally=Tally(rows)))
 
 
 def _scanned_columns(dataset: Dataset, options: Options) -> list[str]:

@@ -5,7 +5,6 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,8 @@ import pyarrow as pa
 from diversity_spark import __version__
 from diversity_spark.algorithms.coresets.coreset import CoreSet
 from diversity_spark.algorithms.problem.ordering import in_pick_order
-from diversity_spark.common.errors import DiversityWarning, InputError
-from diversity_spark.common.options import Options, Outputs
+from diversity_spark.common.errors import DiversityWarning
+from diversity_spark.common.options import Options
 from diversity_spark.common.progress import Stopwatch
 from diversity_spark.compute.block import Block
 from diversity_spark.compute.geometry.farthest_first import farthest_first
@@ -29,6 +28,7 @@ from diversity_spark.io.formats.numpy_bridge import to_arrow
 from diversity_spark.report import terminal
 from diversity_spark.report.details import SelectionDetails
 from diversity_spark.report.notebook import as_html
+from diversity_spark.report.publish import is_page
 from diversity_spark.report.statistics import NearestCounts, profile_input
 from diversity_spark.runtime.datasets.added_columns import COUNT_COLUMN, PICK_COLUMNS, with_columns
 from diversity_spark.runtime.datasets.dataset import Dataset
@@ -166,27 +166,6 @@ def _if_finite(figure: float) -> float | None:
 
 def _count_nearest(dataset: Dataset, picks: Block) -> np.ndarray:
     return dataset.scan(NearestCounts(picks.points), "Counting each pick's rows")[0]
-
-
-def check_outputs(options: Outputs) -> None:
-    """Refuse, before any work, an output that could not be written."""
-    if options.output:
-        writing.check_output(options.output, overwrite=options.overwrite)
-    check_reports(options)
-
-
-def check_reports(options: Outputs, suffixes: tuple[str, ...] = (".json", ".html")) -> None:
-    if len(set(options.report)) < len(options.report):
-        raise InputError("--report names the same file twice.")
-    for path in options.report:
-        writing.check_output(path, overwrite=options.overwrite, suffixes=suffixes)
-    # A zip given to --py-files brings no dependencies with it.
-    if any(map(is_page, options.report)) and not find_spec("jinja2"):
-        raise InputError("An HTML report needs Jinja2 on the driver: pip install jinja2.")
-
-
-def is_page(path: str) -> bool:
-    return path.lower().endswith(".html")
 
 
 def publish(selection: Selection, options: Options, data: Any = None) -> None:

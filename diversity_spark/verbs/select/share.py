@@ -8,7 +8,7 @@ from diversity_spark.common.options import Conditions, Options, ReadOptions, Sha
 from diversity_spark.compute.block import Block
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.passes import Pass
-from diversity_spark.verbs.select.conditions.define_problem import tagger_of
+from diversity_spark.runtime.datasets.tagging import tagger_of
 from diversity_spark.verbs.select.mapreduce.plan import make_plan
 from diversity_spark.verbs.select.mapreduce.rounds import workload
 

@@ -10,10 +10,11 @@ from diversity_spark.common.errors import InputError
 from diversity_spark.common.options import Options
 from diversity_spark.common.progress import Stopwatch
 from diversity_spark.compute.kernels.blas import one_thread
+from diversity_spark.report.publish import check_outputs
 from diversity_spark.runtime.datasets.reading import Tally
 from diversity_spark.runtime.engines.engine import wants_spark
 from diversity_spark.verbs.select.pipeline import check_enough_rows
-from diversity_spark.verbs.select.selection import Selection, check_outputs, publish
+from diversity_spark.verbs.select.selection import Selection, publish
 from diversity_spark.verbs.stream import ingest
 from diversity_spark.verbs.stream.answer import select_in_two_passes, selection_of
 from diversity_spark.verbs.stream.checkpoint import Checkpoint

@@ -12,11 +12,12 @@ from diversity_spark.common.progress import Stopwatch
 from diversity_spark.common.python_api import Columns, Path, Paths, options_among, public
 from diversity_spark.compute.kernels.blas import one_thread
 from diversity_spark.io.formats.files import as_paths
+from diversity_spark.report.publish import check_outputs
 from diversity_spark.runtime.datasets.added_columns import PICK_COLUMNS, free_names
 from diversity_spark.runtime.datasets.inputs import is_spark_data, open_dataset
 from diversity_spark.runtime.datasets.persisting import evaluated_once
 from diversity_spark.runtime.engines.engine import wants_spark
-from diversity_spark.verbs.select.selection import Selection, check_outputs, publish
+from diversity_spark.verbs.select.selection import Selection, publish
 from diversity_spark.verbs.stream import ingest, state_format
 from diversity_spark.verbs.stream.answer import selection_of
 from diversity_spark.verbs.stream.batch_keys import key_of

@@ -27,17 +27,17 @@ from diversity_spark.common.python_api import (
 )
 from diversity_spark.io.features import find_column
 from diversity_spark.io.features.scaling import scale_facts
-from diversity_spark.io.formats import writing
+from diversity_spark.io.formats import encoders, writing
 from diversity_spark.io.formats.arrow_types import concat_rows, without_hints
 from diversity_spark.io.formats.file_source import open_source
 from diversity_spark.io.formats.files import as_paths
 from diversity_spark.report.notebook import SHOWN_ROWS, as_html
+from diversity_spark.report.publish import check_reports, is_page
 from diversity_spark.report.thinning_summary import summary
 from diversity_spark.runtime.datasets.inputs import open_dataset
 from diversity_spark.runtime.datasets.row_output import LazyRows, check_rows_output, gives_frames
 from diversity_spark.runtime.datasets.splits import SplitInput
 from diversity_spark.runtime.engines.spark.session import submitted
-from diversity_spark.verbs.select.selection import check_reports, is_page
 from diversity_spark.verbs.thin.measures import counts_nearby, examples
 from diversity_spark.verbs.thin.pipeline import ThinnedDataset, thin_dataset
 from diversity_spark.verbs.thin.region_tasks import RowState
@@ -92,7 +92,7 @@ class Thinning:
         if isinstance(kept := self._rows[RowState.KEPT], ResultRows):
             kept.rows().to_stdout(safe_cells=safe_cells)
         else:
-            writing.write_csv(self.rows, sys.stdout.buffer, safe_cells=safe_cells)
+            encoders.write_csv(self.rows, sys.stdout.buffer, safe_cells=safe_cells)
 
     def _load(self, row_state: RowState) -> Any:
         rows = self._rows[row_state]

@@ -13,7 +13,8 @@ import numpy as np
 import pyarrow as pa
 
 from diversity_spark.common.errors import InputError
-from diversity_spark.compute.block import GAP, split_by_label
+from diversity_spark.compute.block import GAP
+from diversity_spark.compute.labels import split_by_label
 from diversity_spark.io.formats.arrow_types import concat_rows, take_rows
 from diversity_spark.runtime.datasets.dataset import Open
 from diversity_spark.runtime.engines.shards import Shards, to_itself
@@ -115,7 +116,7 @@ def decisions_in(
 
 @dataclass(frozen=True, eq=False)
 class DecisionJoin:
-    """Brings verdicts to the input's `shards`. A source is shards, and a reader of verdicts."""
+    """Sends decisions to the input `shards` that hold their rows."""
 
     shards: Shards
     locations: RowLocations
@@ -143,7 +144,7 @@ class DecisionJoin:
 def rows_of(
     open_shard: Open, locations: RowLocations, shard: int, items: Iterator[Any]
 ) -> Iterator[pa.Table]:
-    """The rows with a verdict in a shard of `DecisionJoin.with_verdicts`; dropped ones with theirs."""
+    """Shards of the decisions on an input shard's rows or keepers, and then its items."""
     for rows, decisions in _matched(
         open_shard, locations, shard, *_gathered(items, by_keeper=False)
     ):

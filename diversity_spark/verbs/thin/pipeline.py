@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from diversity_spark.algorithms.problem.radius import radius_of
 from diversity_spark.common.errors import DiversityWarning, InputError
-from diversity_spark.common.options import Options, count_of
+from diversity_spark.common.options import Conditions, Options, ReadOptions, count_of
 from diversity_spark.common.progress import Stopwatch
 from diversity_spark.compute.block import GROUP, Block
 from diversity_spark.compute.geometry.nets import spatial_hash
 from diversity_spark.runtime.datasets.dataset import Dataset
-from diversity_spark.verbs.select.conditions.define_problem import define_problem
+from diversity_spark.runtime.datasets.tagging import tagger_of, with_tags
 from diversity_spark.verbs.thin.decisions import FinalNet
 from diversity_spark.verbs.thin.distributed_net import DistributedNet, MarkedShards, thin_at
 from diversity_spark.verbs.thin.input_summary import InputSummary, summarize_input
@@ -39,7 +40,10 @@ class ThinnedDataset:
 
 def thin_dataset(dataset: Dataset, options: Options, watch: Stopwatch) -> ThinnedDataset:
     with watch.phase("start"):
-        problem, dataset, _, away = define_problem(dataset, options)
+        reading = options.only(ReadOptions)
+        tagger = tagger_of(dataset, options.only(Conditions), reading)
+        min_distance = radius_of(options, tagger.features.metric)
+        dataset, _, away = with_tags(dataset, tagger, options.away_from, reading)
         _check_keep(options, dataset.input.known_rows, "rows")
     regions = options.partitions or 1
     fewest = min(
@@ -74,7 +78,7 @@ def thin_dataset(dataset: Dataset, options: Options, watch: Stopwatch) -> Thinne
         return net
 
     with watch.phase("thin"):
-        if radius := problem.min_distance:
+        if radius := min_distance:
             net = at(radius, [input_summary.rows_at(radius)], input_summary.stats, [], RowStats())
             outcome = FinalNet(net, net.kept, True, net.stats(RowState.DROPPED).widest)
         else:
@@ -86,8 +90,7 @@ def thin_dataset(dataset: Dataset, options: Options, watch: Stopwatch) -> Thinne
     if radius and not exact:
         with watch.phase("check"):
             missed = missed_share(sources, replace(rule, radius=radius), options.seed)
-    tagger, tally = dataset.reader.tagger, input_summary.dataset.tally
-    assert tagger is not None
+    tally = input_summary.dataset.tally
     assert tally is not None
     facts = {
         "rows_read": tally.rows,

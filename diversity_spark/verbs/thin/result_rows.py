@@ -33,7 +33,7 @@ from diversity_spark.verbs.thin.region_tasks import RowState
 
 @dataclass(frozen=True, eq=False)
 class ResultRows:
-    """`sources` read the verdicts on rows of one `row_state`. `id` is the column that names a keeper."""
+    """`sources` read the decisions on rows in one `row_state`. `id` names a kept row."""
 
     row_state: RowState
     input: Input

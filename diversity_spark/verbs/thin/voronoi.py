@@ -10,13 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from diversity_spark.algorithms.objectives.mst import spanning_tree
-from diversity_spark.compute.block import Block, split_by_label
+from diversity_spark.compute.block import Block
 from diversity_spark.compute.geometry.nearest import nearest
 from diversity_spark.compute.geometry.nets.inverted_file import nearest_centers
 from diversity_spark.compute.geometry.nets.states import OPEN
 from diversity_spark.compute.geometry.nets.sweep import sweep
 from diversity_spark.compute.geometry.pairwise import distance_lookup, measure_to
 from diversity_spark.compute.identity import scramble
+from diversity_spark.compute.labels import split_by_label
 from diversity_spark.compute.metrics.points import Points, to_common_layout
 
 # More centers put fewer rows near a border, and cost each row a product with every one.

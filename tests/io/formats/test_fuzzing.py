@@ -11,7 +11,7 @@ import pytest
 
 from diversity_spark.common.errors import DiversityWarning, InputError
 from diversity_spark.io.formats import parquet as parquet_format
-from diversity_spark.io.formats.writing import write_csv
+from diversity_spark.io.formats.encoders import write_csv
 from tests.io.formats import samples
 from tests.io.formats.loading import load
 from tests.io.formats.test_binary_formats import MATRIX, arrow, fvecs, npy_bytes, parquet

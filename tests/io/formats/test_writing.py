@@ -10,8 +10,9 @@ import pytest
 from scipy import sparse
 
 from diversity_spark.common.errors import InputError
+from diversity_spark.io.formats.encoders import write_csv
 from diversity_spark.io.formats.files import list_files
-from diversity_spark.io.formats.writing import check_output, staged, write_csv, write_table
+from diversity_spark.io.formats.writing import check_output, staged, write_table
 from tests.io.formats.loading import load
 
 MATRIX = np.array([[0.1, 0, 513450.03], [0, 1e-13, 0], [0, 0, 0]])

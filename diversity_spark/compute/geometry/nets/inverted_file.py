@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from diversity_spark.compute.block import by_label
 from diversity_spark.compute.geometry.nets.range_search import (
     Projection,
     Searches,
@@ -22,6 +21,7 @@ from diversity_spark.compute.geometry.nets.range_search import (
 from diversity_spark.compute.geometry.pairwise import distance_bands
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.kernels.threads import bands, spread
+from diversity_spark.compute.labels import by_label
 from diversity_spark.compute.metrics.points import Points
 
 # The cells that a point is listed in. Twice as many miss about a third as much, in twice the time.

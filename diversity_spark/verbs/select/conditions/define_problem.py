@@ -18,21 +18,15 @@ from diversity_spark.algorithms.problem.problem import Problem, Scoring, typical
 from diversity_spark.algorithms.problem.quotas import Quota, groups_of
 from diversity_spark.algorithms.problem.radius import radius_of
 from diversity_spark.common.options import MAX_K, Conditions, Options, ReadOptions
-from diversity_spark.compute.block import GAP, GROUP, SCORE, Block, Pool
-from diversity_spark.io.features.columns import Columns
-from diversity_spark.io.features.resolving import decimal_mark
+from diversity_spark.compute.block import GROUP, SCORE, Block, Pool
 from diversity_spark.io.features.tags import Tagger
 from diversity_spark.io.formats.cells import as_cell
-from diversity_spark.io.formats.source import first_rows
 from diversity_spark.runtime.datasets.broadcast_points import (
     BroadcastPoints,
-    features_of,
-    read_away_from,
 )
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.second_table import naming_option, open_second_table
-from diversity_spark.runtime.datasets.splits import SplitInput
-from diversity_spark.runtime.engines.broadcast import Broadcasts
+from diversity_spark.runtime.datasets.tagging import tagger_of, with_tags
 from diversity_spark.verbs.select.conditions.include import Included, read_included
 
 
@@ -46,16 +40,7 @@ def define_problem(
     with naming_option("--include"):
         second = open_second_table(options.include, reading)
         included = read_included(second, dataset, k) if second else None
-    with naming_option("--away-from"):
-        away = BroadcastPoints()
-        if second := open_second_table(options.away_from, reading):
-            features = features_of(second, tagger.features, reading)
-            broadcasts = Broadcasts(dataset.input.engine, dataset.memory // 2)
-            away = read_away_from(second, features, broadcasts, dataset.memory)
-    present = {GROUP: tagger.group is not None, SCORE: tagger.score is not None, GAP: bool(away)}
-    tags = tuple(name for name, is_present in present.items() if is_present)
-    dataset = dataset.with_reader(replace(dataset.reader, tagger=tagger))
-    dataset = replace(dataset, row_bytes=dataset.row_bytes + 8 * len(tags))
+    dataset, tags, away = with_tags(dataset, tagger, options.away_from, reading)
     problem = Problem(
         {**OBJECTIVES, REPRESENTATIVE.name: REPRESENTATIVE}[options.objective],
         Quota(k, options.min_per_group or 0, min(options.max_per_group or k, k)),
@@ -64,18 +49,7 @@ def define_problem(
         tags,
         radius,
     )
-    return problem, dataset.map(away.measure) if away else dataset, included, away
-
-
-def tagger_of(dataset: Dataset, conditions: Conditions, reading: ReadOptions) -> Tagger:
-    schema, features = dataset.input.schema, dataset.reader.features
-    tagger = Tagger.of(schema, features, conditions.group_by, conditions.score)
-    if tagger.score is None or not score_weight(conditions):
-        return replace(tagger, score=None)
-    if not isinstance(dataset.input, SplitInput):
-        return tagger
-    columns = Columns(schema, partial(first_rows, dataset.input.source))
-    return replace(tagger, score_decimal=decimal_mark(tagger.score, features, columns, reading))
+    return problem, dataset, included, away
 
 
 def solve_within(

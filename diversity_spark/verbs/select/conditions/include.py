@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from diversity_spark.algorithms.coresets.smm_update import first_of_each
 from diversity_spark.common.errors import DiversityWarning, InputError
-from diversity_spark.compute.block import MATCH, Block, by_label, join
+from diversity_spark.compute.block import MATCH, Block, join
+from diversity_spark.compute.labels import by_label, first_of_each
 from diversity_spark.io.features import kinds
 from diversity_spark.io.features.columns import listed, spelt_like
 from diversity_spark.io.features.row_lookup import Matcher, Resemblance

@@ -13,11 +13,11 @@ from functools import reduce
 import numpy as np
 
 from diversity_spark.algorithms.coresets.coreset import CoreSet
-from diversity_spark.algorithms.coresets.smm_update import first_of_each
 from diversity_spark.common.errors import InputError
 from diversity_spark.compute.block import Block, join
 from diversity_spark.compute.geometry.nearest import nearest
 from diversity_spark.compute.geometry.pairwise import pairwise
+from diversity_spark.compute.labels import first_of_each
 from diversity_spark.compute.metrics.points import Points
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.passes import BLOCK_BYTES, Pass

@@ -12,7 +12,6 @@ from typing import TypeVar
 import numpy as np
 
 from diversity_spark.algorithms.coresets.coreset import CoreSet
-from diversity_spark.algorithms.coresets.smm_update import first_of_each
 from diversity_spark.algorithms.coresets.weighted_sample import sample_of
 from diversity_spark.algorithms.problem.ordering import gaps_in_turn
 from diversity_spark.algorithms.problem.problem import Problem
@@ -31,6 +30,7 @@ from diversity_spark.algorithms.search.neighbour_lists import (
 from diversity_spark.compute.block import GROUP, Block, Pool
 from diversity_spark.compute.geometry.pairwise import distance_cost
 from diversity_spark.compute.geometry.several_nearest import pair_cost
+from diversity_spark.compute.labels import first_of_each
 from diversity_spark.compute.metrics.points import concat
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.passes import Pass, Together

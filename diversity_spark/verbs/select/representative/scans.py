@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from diversity_spark.algorithms.coresets.smm_update import first_of_each
 from diversity_spark.algorithms.coresets.weighted_sample import draw, lots
 from diversity_spark.algorithms.problem.quotas import groups_of
 from diversity_spark.algorithms.search.neighbour_lists import NeighbourLists, list_neighbours
-from diversity_spark.compute.block import GAP, GROUP, Block, by_label, join
+from diversity_spark.compute.block import GAP, GROUP, Block, join
 from diversity_spark.compute.geometry.nearest import nearest
 from diversity_spark.compute.kernels.jit import noalloc_kernel
+from diversity_spark.compute.labels import by_label, first_of_each
 from diversity_spark.compute.metrics.distance import distance
 from diversity_spark.compute.metrics.points import Points, concat, to_common_layout
 from diversity_spark.runtime.datasets.passes import Pass

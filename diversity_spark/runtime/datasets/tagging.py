@@ -1,0 +1,58 @@
+"""Tagging a dataset's rows with their group, their score and their distance to --away-from."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from diversity_spark.algorithms.problem.combinations import score_weight
+from diversity_spark.common.options import Conditions, ReadOptions
+from diversity_spark.compute.block import GAP, GROUP, SCORE
+from diversity_spark.io.features.columns import Columns
+from diversity_spark.io.features.resolving import decimal_mark
+from diversity_spark.io.features.tags import Tagger
+from diversity_spark.io.formats.source import first_rows
+from diversity_spark.runtime.datasets.broadcast_points import (
+    BroadcastPoints,
+    features_of,
+    read_away_from,
+)
+from diversity_spark.runtime.datasets.dataset import Dataset
+from diversity_spark.runtime.datasets.second_table import naming_option, open_second_table
+from diversity_spark.runtime.datasets.splits import SplitInput
+from diversity_spark.runtime.engines.broadcast import Broadcasts
+
+
+class TaggedDataset(NamedTuple):
+    """A `dataset` whose blocks carry the named `tags`, and the points of --away-from."""
+
+    dataset: Dataset
+    tags: tuple[str, ...]
+    away: BroadcastPoints
+
+
+def tagger_of(dataset: Dataset, conditions: Conditions, reading: ReadOptions) -> Tagger:
+    schema, features = dataset.input.schema, dataset.reader.features
+    tagger = Tagger.of(schema, features, conditions.group_by, conditions.score)
+    if tagger.score is None or not score_weight(conditions):
+        return replace(tagger, score=None)
+    if not isinstance(dataset.input, SplitInput):
+        return tagger
+    columns = Columns(schema, partial(first_rows, dataset.input.source))
+    return replace(tagger, score_decimal=decimal_mark(tagger.score, features, columns, reading))
+
+
+def with_tags(
+    dataset: Dataset, tagger: Tagger, away_from: object, reading: ReadOptions
+) -> TaggedDataset:
+    """Read the table `away_from`, if there is one, and make every later pass tag its rows."""
+    away = BroadcastPoints()
+    with naming_option("--away-from"):
+        if second := open_second_table(away_from, reading):
+            features = features_of(second, tagger.features, reading)
+            broadcasts = Broadcasts(dataset.input.engine, dataset.memory // 2)
+            away = read_away_from(second, features, broadcasts, dataset.memory)
+    present = {GROUP: tagger.group is not None, SCORE: tagger.score is not None, GAP: bool(away)}
+    tags = tuple(name for name, is_present in present.items() if is_present)
+    dataset = dataset.with_reader(replace(dataset.reader, tagger=tagger))
+    dataset = replace(dataset, row_bytes=dataset.row_bytes + 8 * len(tags))
+    return TaggedDataset(dataset.map(away.measure) if away else dataset, tags, away)
