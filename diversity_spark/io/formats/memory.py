@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from diversity_spark.common.errors import InputError
+from diversity_spark.common.result import Result
 from diversity_spark.io.formats import arrow_types
 from diversity_spark.io.formats.arrow_types import Hints
 from diversity_spark.io.formats.default_features import with_default_features
@@ -130,7 +131,7 @@ def open_memory(data: Any) -> MemorySource:
         if len({len(values) for values in data.values()}) > 1:
             raise InputError("The input's columns differ in length; give each a value a row.")
         return _open_table(pa.table({str(name): _column(data[name]) for name in data}))
-    if hasattr(data, "report") and type(data).__module__.startswith("diversity_spark."):
+    if isinstance(data, Result):
         raise InputError(f"This is a {type(data).__name__}, not a table; give its `rows`.")
     if not hasattr(data, "__array__"):
         raise InputError(

@@ -13,6 +13,7 @@ from diversity_spark.common.errors import DiversityWarning, InputError
 from diversity_spark.common.options import ASSIGN, Options, ReadOptions, parse_options
 from diversity_spark.common.progress import Stopwatch, announce
 from diversity_spark.common.python_api import Columns, Path, Paths, options_among, public
+from diversity_spark.common.result import Result
 from diversity_spark.io.features.scaling import scale_facts
 from diversity_spark.io.formats import writing
 from diversity_spark.report.publish import check_reports
@@ -29,7 +30,6 @@ from diversity_spark.verbs.assign.nearest_pick import (
     assign_shard,
     read_picks,
 )
-from diversity_spark.verbs.select.selection import Selection
 
 
 @public(ASSIGN)
@@ -90,7 +90,7 @@ def run_assign(
     The report is empty if the rows have not been computed yet.
     """
     options, watch, report = parse_options(ASSIGN, given), Stopwatch(), dict[str, Any]()
-    to = options.to.rows if isinstance(options.to, Selection) else options.to
+    to = options.to.rows if _is_selection(options.to) else options.to
     if to is None:
         raise InputError("Give the picks that the rows are assigned to with --to.")
     if options.output:
@@ -144,8 +144,12 @@ def _open_picks(dataset: Dataset, to: Any, options: Options) -> Picks:
         return read_picks(second, features, options.id, broadcasts, dataset.memory)
 
 
+def _is_selection(to: object) -> bool:
+    return isinstance(to, Result) and "objective" in to.report
+
+
 def _warn_of_another_metric(options: Options, metric: str) -> None:
-    picked_by = options.to.report["metric"] if isinstance(options.to, Selection) else metric
+    picked_by = options.to.report["metric"] if _is_selection(options.to) else metric
     if options.metric is None and picked_by != metric:
         told = f"The picks were selected by {picked_by}, but are assigned by {metric}."
         warnings.warn(f"{told} Give --metric to say which.", DiversityWarning, stacklevel=2)

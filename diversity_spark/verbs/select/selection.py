@@ -16,6 +16,7 @@ from diversity_spark.algorithms.problem.ordering import in_pick_order
 from diversity_spark.common.errors import DiversityWarning
 from diversity_spark.common.options import Options
 from diversity_spark.common.progress import Stopwatch
+from diversity_spark.common.result import Result
 from diversity_spark.compute.block import Block
 from diversity_spark.compute.geometry.farthest_first import farthest_first
 from diversity_spark.io.features import Features
@@ -38,7 +39,7 @@ from diversity_spark.verbs.select.refine.loop import Answer
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class Selection(Result):
     """The picked rows, and how good they are.
 
     Attributes:

@@ -25,6 +25,7 @@ from diversity_spark.common.python_api import (
     options_among,
     public,
 )
+from diversity_spark.common.result import Result
 from diversity_spark.io.features import find_column
 from diversity_spark.io.features.scaling import scale_facts
 from diversity_spark.io.formats import encoders, writing
@@ -45,7 +46,7 @@ from diversity_spark.verbs.thin.result_rows import ResultRows, check_nameable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Thinning:
+class Thinning(Result):
     """The result of `thin`. Its rows are loaded when they are first asked for.
 
     Attributes:
