@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from benchmarks.harness import Settings
 from diversity_spark.io.formats.writing import staged
-from diversity_spark.verbs.generate import SyntheticSource, write_synthetic
+from diversity_spark.verbs.generate import SyntheticSource, generate
 
 PLANTED = 128
 WIDTH = 384
@@ -21,7 +21,7 @@ def sphere_file(settings: Settings, rows: int) -> Path:
     """The paper's synthetic data in 3-D, as `generate` writes it."""
     path = settings.work / f"sphere-{rows}.parquet"
     if not path.exists():
-        write_synthetic(SyntheticSource(rows, 3, PLANTED), str(path))
+        generate(SyntheticSource(rows, 3, PLANTED), str(path))
     return path
 
 
@@ -32,7 +32,7 @@ def sphere_folder(settings: Settings, rows: int, files: int) -> Path:
         folder.mkdir(exist_ok=True)
         for number in range(files):
             part = SyntheticSource(rows // files, 3, int(number < PLANTED), seed=number)
-            write_synthetic(part, str(folder / f"part-{number:05}.parquet"))
+            generate(part, str(folder / f"part-{number:05}.parquet"))
         (folder / "_SUCCESS").touch()
     return folder
 

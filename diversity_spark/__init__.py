@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from diversity_spark.verbs.select.api import select
     from diversity_spark.verbs.select.selection import Selection
     from diversity_spark.verbs.stream.selector import StreamSelector
-    from diversity_spark.verbs.thin.api import Thinning, thin
+    from diversity_spark.verbs.thin.api import thin
+    from diversity_spark.verbs.thin.thinning import Thinning
 
 __version__ = "0.1.0"
 __all__ = [
@@ -37,7 +38,7 @@ _HOMES = {
     "select": "verbs.select.api",
     "Selection": "verbs.select.selection",
     "thin": "verbs.thin.api",
-    "Thinning": "verbs.thin.api",
+    "Thinning": "verbs.thin.thinning",
     "assign": "verbs.assign.api",
     "evaluate": "verbs.evaluate",
     "farthest_first": "verbs.farthest_first",

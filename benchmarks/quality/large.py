@@ -13,7 +13,7 @@ from benchmarks import datasets, generated
 from benchmarks.harness import Settings, Table, output_and_peak, timed, verdict
 from diversity_spark import select
 from diversity_spark.algorithms.objectives import OBJECTIVES
-from diversity_spark.verbs.generate import SyntheticSource, synthetic_points, write_synthetic
+from diversity_spark.verbs.generate import SyntheticSource, generate, synthetic_points
 from diversity_spark.verbs.select.selection import Selection
 
 # The widest that k points in the unit square can be apart, where that is proven.
@@ -57,7 +57,7 @@ def _row(table: Table, case: str, runs: list[tuple[float, Selection]], *more: st
 def _cost(settings: Settings) -> None:
     path = settings.work / "ball-20m-128.parquet"
     if not path.exists():
-        write_synthetic(SyntheticSource(20_000_000, 3, 128), str(path))
+        generate(SyntheticSource(20_000_000, 3, 128), str(path))
     table = Table("20M × 3 Parquet, k=128", [*_COLUMNS, "Target", ""])
     for objective, most in _MOST_BOUND.items():
         runs = _both(str(path), 128, objective=objective)

@@ -77,11 +77,9 @@ def generate(output: str, overwrite: bool, quiet: bool, verbose: bool, **shape: 
     The planted points lie on the unit sphere, and the rest are uniform in the ball of radius 0.8.
     """
     with console(quiet, verbose) as screen:
-        from diversity_spark.io.formats.writing import check_output
-        from diversity_spark.verbs.generate import SyntheticSource, write_synthetic
+        from diversity_spark.verbs import generate as verb
 
-        check_output(output, overwrite=overwrite, suffixes=(".parquet",))
-        write_synthetic(SyntheticSource(**shape), output)
+        verb.generate(verb.SyntheticSource(**shape), output, overwrite)
         screen.say(f"Wrote {shape['rows']:,} rows to {output}.")
 
 

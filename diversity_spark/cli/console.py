@@ -13,8 +13,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import click
+
 from diversity_spark.common import progress
 from diversity_spark.common.errors import DiversityWarning, InputError, printable
+from diversity_spark.common.options import flag
 from diversity_spark.common.python_api import spelt
 
 # Short runs show no progress. In a log, a line now and then takes the place of the bar.
@@ -133,13 +136,29 @@ def console(quiet: bool, verbose: bool) -> Iterator[Screen]:
         screen.close()
 
 
+def _out_of_memory() -> str:
+    """Advice that names only the options of the running command."""
+    context = click.get_current_context(silent=True)
+    params = context.command.params if context else []
+    own = {param.name for param in params if not getattr(param, "hidden", False)}
+    lower = [flag(name) for name in ("memory", "coreset_size", "k") if name in own]
+    if not lower:
+        return "Out of memory. Run it on fewer rows, or on a machine with more memory."
+    *others, last = lower
+    return (
+        f"Out of memory. Lower {', '.join(others)} or {last}."
+        if others
+        else f"Out of memory. Lower {last}."
+    )
+
+
 def _last_line(error: BaseException, verbose: bool) -> str:
     if isinstance(error, InputError):
         return str(error)
     if isinstance(error, KeyboardInterrupt):
         return "Interrupted."
     if isinstance(error, MemoryError):
-        return "Out of memory. Lower --memory, --coreset-size or -k."
+        return _out_of_memory()
     told = (str(error).strip().splitlines() or [""])[0]
     if not type(error).__module__.startswith("diversity_spark") and not isinstance(error, OSError):
         told = f"{type(error).__name__}: {told}"

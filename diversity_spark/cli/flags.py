@@ -10,7 +10,14 @@ import click
 
 from diversity_spark.cli.console import Screen, console
 from diversity_spark.common.errors import InputError
-from diversity_spark.common.options import Options, declared, flag, format_size, parse_option
+from diversity_spark.common.options import (
+    Options,
+    Outputs,
+    declared,
+    flag,
+    format_size,
+    parse_option,
+)
 
 if TYPE_CHECKING:
     from diversity_spark.runtime.datasets.row_output import LazyRows
@@ -67,8 +74,18 @@ def running(command: str, flags: Mapping[str, Any]) -> Iterator[tuple[dict[str, 
     """Run a command's body, with its options from the flags and the config file."""
     with console(flags["quiet"], flags["verbose"]):
         options = given_options(command, flags)
+        if flags["config"]:
+            _check_config_spared(command, flags["config"], options)
     with console(bool(options.pop("quiet", False)), bool(options.pop("verbose", False))) as screen:
         yield options, screen
+
+
+def _check_config_spared(command: str, config: str, options: Mapping[str, Any]) -> None:
+    from diversity_spark.report.publish import check_config_spared
+
+    given = [name for name in ("output", "dropped", "report") if name in options]
+    outputs = Outputs(**{name: parse_option(command, name, options[name]) for name in given})
+    check_config_spared(config, outputs)
 
 
 def given_options(command: str, flags: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
-"""`--help` in sections, with the everyday options first and examples last."""
+"""The class of every command: its `--help` in sections, and its warning of a repeated option."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any
@@ -29,6 +30,18 @@ class _Command(click.Command):
     def __init__(self, *args: Any, examples: Sequence[str], **settings: Any) -> None:
         super().__init__(*args, **settings)
         self.examples = examples
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Warn of an option that is given again, since click silently keeps its last value."""
+        _, _, given = self.make_parser(ctx).parse_args(list(args))
+        for param, count in Counter(given).items():
+            takes_one = isinstance(param, click.Option) and not (param.multiple or param.is_flag)
+            if takes_one and count > 1 and not ctx.resilient_parsing:
+                name = param.opts[-1]
+                click.echo(
+                    f"Warning: {name} is given {count} times; only the last counts.", err=True
+                )
+        return super().parse_args(ctx, args)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         records = {

@@ -23,11 +23,11 @@ def thin(inputs: tuple[str, ...], **flags: Any) -> None:
         from diversity_spark.report.thinning_summary import summary
         from diversity_spark.verbs.thin.api import run_thin
 
-        thinned = run_thin(list(inputs), options)
+        thinned = run_thin(list(inputs), options, is_read_later=False)
         screen.end_progress()
         # A terminal is no place for a large share of the rows.
         if not options.output and not sys.stdout.isatty():
-            thinned._print(options.safe_cells)
+            thinned._kept.print_csv(options.safe_cells)
         screen.say(summary(thinned.report))
         if not options.output and sys.stdout.isatty():
             screen.say("Give -o, or redirect the output, to get the kept rows.")

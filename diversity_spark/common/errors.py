@@ -16,6 +16,10 @@ class InputError(ValueError):
     """The options or the input are wrong. The message is one line: what, where, and what to do."""
 
 
+class StorageError(OSError):
+    """A disk or a store failed. The message is one line, and names the file or the folder."""
+
+
 class DiversityWarning(UserWarning):
     """The result stands, but the user should know something about it."""
 

@@ -27,6 +27,7 @@ FORMAT_NAMES = (
 )
 
 SELECT, STREAM, THIN, ASSIGN, EVALUATE = "select", "stream", "thin", "assign", "evaluate"
+GENERATE = "generate"
 _PICKING = (SELECT, STREAM)
 _SUBSETTING = (SELECT, THIN)
 _PARTITIONED = (SELECT, THIN, ASSIGN)

@@ -1,6 +1,6 @@
 """`Result`, the base class of what `select` and `thin` return."""
 
-from typing import Any
+from typing import Any, Self
 
 
 class Result:
@@ -11,3 +11,9 @@ class Result:
 
     report: dict[str, Any]
     rows: Any
+
+    def __copy__(self) -> Self:
+        """A shallow copy. Python's default goes through pickling, which loads all rows."""
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self))
+        return copied

@@ -1,28 +1,182 @@
-"""Checking a verb's outputs before its work, and publishing them after it."""
+"""The one way out: every verb checks its outputs here before its work, and publishes them here.
 
+    check_outputs(THIN, options, data)
+    with publishing(options) as outputs:
+        ...  # the work
+        outputs.add_rows(options.output, rows)
+        outputs.add_reports(report)
+
+`tests/verbs/test_contract.py` holds every verb to the rules that this gives.
+"""
+
+import json
+import re
+import warnings
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager, suppress
 from importlib.util import find_spec
+from typing import IO, Protocol
 
-from diversity_spark.common.errors import InputError
-from diversity_spark.common.options import Outputs
-from diversity_spark.io.formats import writing
+import pyarrow as pa
 
+from diversity_spark.common.errors import DiversityWarning, InputError
+from diversity_spark.common.options import ASSIGN, GENERATE, SELECT, THIN, Options, Outputs
+from diversity_spark.io.formats.encoders import encode
+from diversity_spark.io.formats.part_folder import StagedFolder, check_folder
+from diversity_spark.io.formats.writing import (
+    SUFFIXES,
+    StagedFile,
+    StagedOutput,
+    check_file,
+    suffix_of,
+)
+from diversity_spark.report.overlaps import check_apart, check_spares
+from diversity_spark.runtime.datasets.row_output import LazyRows
 
-def check_outputs(options: Outputs) -> None:
-    """Refuse, before any work, an output that could not be written."""
-    if options.output:
-        writing.check_output(options.output, overwrite=options.overwrite)
-    check_reports(options)
-
-
-def check_reports(options: Outputs, suffixes: tuple[str, ...] = (".json", ".html")) -> None:
-    if len(set(options.report)) < len(options.report):
-        raise InputError("--report names the same file twice.")
-    for path in options.report:
-        writing.check_output(path, overwrite=options.overwrite, suffixes=suffixes)
-    # A zip given to --py-files brings no dependencies with it.
-    if any(map(is_page, options.report)) and not find_spec("jinja2"):
-        raise InputError("An HTML report needs Jinja2 on the driver: pip install jinja2.")
+# These verbs write about as many rows as they read, so their outputs may be folders of parts.
+_WRITE_FOLDERS = (THIN, ASSIGN)
+# As in .tsv or .csv.gz, and not as in the folder near-0.9 or thinned.v2.
+_FILE_SUFFIX = re.compile(r"\.[A-Za-z]{2,8}$")
 
 
 def is_page(path: str) -> bool:
     return path.lower().endswith(".html")
+
+
+def wants_page(options: Outputs) -> bool:
+    return any(map(is_page, options.report))
+
+
+def check_outputs(verb: str, options: Options, data: object = None) -> None:
+    """Refuse, before any work, an output that could not be published or that would harm an input.
+
+    `data` is the verb's input as the user gave it.
+    """
+    rows = _row_paths(options)
+    if "-" in rows:
+        has_stdout = options.output == "-" and verb != GENERATE
+        cure = "Leave out -o to write to standard output." if has_stdout else "Name a file, not -."
+        raise InputError(cure)
+    if len(set(options.report)) < len(options.report):
+        raise InputError("--report names the same file twice.")
+    check_apart([*rows, *options.report])
+    check_inputs_spared(verb, options, data)
+    for path in rows:
+        if verb in _WRITE_FOLDERS and not suffix_of(path):
+            _check_folder(path, options.overwrite)
+        else:
+            _check_file(path, (".parquet",) if verb == GENERATE else SUFFIXES, options.overwrite)
+    for path in options.report:
+        _check_file(path, (".json",) if verb == ASSIGN else (".json", ".html"), options.overwrite)
+    # A zip given to --py-files brings no dependencies with it.
+    if wants_page(options) and not find_spec("jinja2"):
+        raise InputError("An HTML report needs Jinja2 on the driver: pip install jinja2.")
+
+
+def check_inputs_spared(verb: str, options: Options, data: object) -> None:
+    """Refuse an output that would replace `data`, or anything else that the run reads."""
+    inputs = [data, options.to]
+    if options.state:
+        inputs.append(f"{options.state.rstrip('/')}/state.json")
+    second_tables = [options.include, options.away_from]
+    rows = _row_paths(options)
+    # Scripts grow a selection by writing the new picks over --include or --away-from.
+    spared = inputs if verb == SELECT else [*inputs, *second_tables]
+    check_spares(rows, spared, may_lie_inside=verb not in _WRITE_FOLDERS)
+    check_spares(options.report, [*inputs, *second_tables], may_lie_inside=True)
+
+
+def check_config_spared(config: str, outputs: Outputs) -> None:
+    """Refuse an output that would replace the file of `--config`, which only commands read."""
+    check_spares([*_row_paths(outputs), *outputs.report], [config], may_lie_inside=False)
+
+
+def _row_paths(options: Outputs) -> list[str]:
+    return [path for path in (options.output, options.dropped) if path]
+
+
+def _check_file(path: str, suffixes: tuple[str, ...], overwrite: bool) -> None:
+    if not suffix_of(path, suffixes):
+        endings = " or ".join(suffixes)
+        raise InputError(f"Cannot tell how to write {path}; end its name in {endings}.")
+    check_file(path, overwrite=overwrite)
+
+
+def _check_folder(path: str, overwrite: bool) -> None:
+    check_folder(path, overwrite=overwrite)
+    if _FILE_SUFFIX.search(path):
+        warnings.warn(
+            f"{path} will be a folder of Parquet parts. For one file, end its name in "
+            ".parquet, .csv or .jsonl.",
+            DiversityWarning,
+            stacklevel=2,
+        )
+
+
+class OrderedRows(Protocol):
+    """Rows that can be written as one file."""
+
+    def in_order(self, typed: bool) -> tuple[pa.Schema, Generator[pa.Table, None, None]]:
+        """The schema, and the rows a few at a time. Unless `typed`, text features stay text."""
+
+
+class Publication:
+    """The outputs of one run. Each is written under a hidden name when it is added."""
+
+    def __init__(self, options: Outputs, cleanup: ExitStack) -> None:
+        self._options, self._cleanup = options, cleanup
+        self._staged: dict[str, StagedOutput] = {}
+
+    def add_rows(self, path: str, rows: OrderedRows) -> None:
+        """Write `rows` in the format of the path's suffix; without one, as a folder of parts."""
+        if suffix := suffix_of(path):
+            schema, tables = rows.in_order(typed=suffix != ".csv")
+            with self.add_file(path) as file, closing(tables):
+                encode(tables, schema, file, suffix, safe_cells=self._options.safe_cells)
+        else:
+            assert isinstance(rows, LazyRows), "only tasks write parts"
+            self._staged[path] = folder = self._cleanup.enter_context(StagedFolder(path))
+            rows.write_parts(folder)
+
+    def add_reports(
+        self, report: Mapping[str, object], render_page: Callable[[], bytes] | None = None
+    ) -> None:
+        """Write each path of `--report`: `report` as JSON, or the HTML page."""
+        facts = json.dumps(report, indent=2).encode() + b"\n"
+        page = render_page() if render_page and wants_page(self._options) else b""
+        for path in self._options.report:
+            with self.add_file(path) as file:
+                file.write(page if is_page(path) else facts)
+
+    @contextmanager
+    def add_file(self, path: str) -> Iterator[IO[bytes]]:
+        """An open file for the content of `path`."""
+        self._staged[path] = output = self._cleanup.enter_context(StagedFile(path))
+        with output.open() as file:
+            yield file
+
+    def publish(self) -> None:
+        """Publish all outputs, or none. `--output` comes last: where it is there, all is there."""
+        options = self._options
+        paths = (*options.report, options.dropped, options.output)
+        outputs = [self._staged[path] for path in paths if path in self._staged]
+        # The run may have taken hours, in which another could write to the same places.
+        for output in outputs:
+            output.check(options.overwrite)
+        undo = ExitStack()
+        try:
+            for output in outputs:
+                output.publish(options.overwrite, undo)
+        except BaseException:
+            with suppress(OSError):
+                undo.close()
+            raise
+
+
+@contextmanager
+def publishing(options: Outputs) -> Iterator[Publication]:
+    """Publish the outputs that the block adds. If the block raises, nothing is left of them."""
+    with ExitStack() as cleanup:
+        publication = Publication(options, cleanup)
+        yield publication
+        publication.publish()

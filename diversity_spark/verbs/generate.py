@@ -4,9 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from diversity_spark.common.errors import InputError
+from diversity_spark.common.options import GENERATE, Options
+from diversity_spark.common.progress import announce
 from diversity_spark.io.formats.source import Source, Split
+from diversity_spark.report.publish import check_outputs, publishing
 
 INNER_RADIUS = 0.8
 
@@ -65,17 +69,18 @@ def synthetic_points(rows: int, dimensions: int, planted: int, seed: int = 0) ->
     return np.concatenate(values).reshape(rows, dimensions)
 
 
-def write_synthetic(source: SyntheticSource, path: str) -> None:
-    """One Parquet file, with a row group for each split."""
-    import pyarrow.parquet as pq
-
-    from diversity_spark.common.progress import announce
-    from diversity_spark.io.formats.writing import staged
-
+def generate(source: SyntheticSource, path: str, overwrite: bool = False) -> None:
+    """Write one Parquet file, with a row group for each split."""
+    options = Options(output=path, overwrite=overwrite)
+    check_outputs(GENERATE, options)
     # Random numbers neither compress nor repeat.
     settings = {"compression": "none", "use_dictionary": False}
     settings["column_encoding"] = {"row": "DELTA_BINARY_PACKED"}
-    with staged(path) as file, pq.ParquetWriter(file, source.schema, **settings) as writer:
+    with (
+        publishing(options) as outputs,
+        outputs.add_file(path) as file,
+        pq.ParquetWriter(file, source.schema, **settings) as writer,
+    ):
         for done, split in enumerate(source.splits):
             announce("Generating", done, len(source.splits))
             writer.write_table(pa.Table.from_batches(source.read(split)), split.rows)

@@ -82,7 +82,7 @@ def test_a_flag_also_overrides_a_wrong_value_in_the_config_file(run, tmp_path):
         ("select line.csv -k 12 --features x", "k is 12, but the input has 11 rows"),
         ("select absent.csv -k 2", "absent.csv"),
         ("select - -k 2", "Only `stream -` reads standard input"),
-        ("select line.csv -k 2 --features x -o line.csv", "--overwrite"),
+        ("select line.csv -k 2 --features x -o line.csv", "which this run uses"),
         ("select line.csv -k 2 --features x -o out.xlsx", ".parquet"),
         ("select line.csv -k 2 --config line.csv", "not TOML"),
         ("select line.csv -k 2 --config absent.toml", "absent.toml"),

@@ -5,10 +5,10 @@ import os
 import signal
 
 from diversity_spark.cli.commands import select
-from diversity_spark.io.formats import writing
+from diversity_spark.io.formats import encoders
 
 
-def write_half(tables, schema, file, write=writing._write_parquet):
+def write_half(tables, schema, file, write=encoders._write_parquet):
     write(tables, schema, whole := io.BytesIO())
     file.write(whole.getvalue()[: whole.tell() // 2])
     file.flush()
@@ -16,5 +16,5 @@ def write_half(tables, schema, file, write=writing._write_parquet):
 
 
 if __name__ == "__main__":
-    writing._write_parquet = write_half
+    encoders._write_parquet = write_half
     select()

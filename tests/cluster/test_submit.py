@@ -77,11 +77,11 @@ def test_assign_that_fails_while_it_publishes_on_s3_changes_nothing(
     job = {"to": pq.read_table(parts)[:3], "output": "s3://bucket/out", "overwrite": True}
     if has_earlier:
         assign(parts, **job)
-    before, publish = keys(s3[1]), part_folder.Draft.publish
+    before, finish = keys(s3[1]), part_folder.StagedFolder.finish
     monkeypatch.setattr(
-        part_folder.Draft,
-        "publish",
-        lambda draft, names, schema: publish(draft, [*names, "lost"], schema),
+        part_folder.StagedFolder,
+        "finish",
+        lambda folder, names, schema: finish(folder, [*names, "lost"], schema),
     )
     with pytest.raises(OSError, match="Cannot write s3://bucket/out"):
         assign(parts, **job, partitions=2)

@@ -20,9 +20,9 @@ from diversity_spark.compute.block import Block
 from diversity_spark.compute.metrics import METRICS
 from diversity_spark.compute.metrics.points import Dense
 from diversity_spark.report import page as html
+from diversity_spark.report import publish
 from diversity_spark.report.page import MEANINGS
 from diversity_spark.report.statistics import SAMPLE_ROWS, InputProfile
-from diversity_spark.verbs.select import selection
 from tests.report.pages import HOSTILE, Page, picked_with_page
 from tests.services import ROOT
 
@@ -142,7 +142,7 @@ def test_nothing_is_written_if_the_page_cannot_be_made(monkeypatch):
 
 
 def test_a_driver_without_jinja_is_told_before_any_work(monkeypatch):
-    monkeypatch.setattr(selection, "find_spec", lambda name: None)
+    monkeypatch.setattr(publish, "find_spec", lambda name: None)
     with pytest.raises(InputError, match="pip install jinja2"):
         select("absent.csv", 3, report="page.html")
 
@@ -159,7 +159,7 @@ import pickle, sys
 sys.path.insert(0, {str(Path(archive).resolve())!r})
 from diversity_spark.verbs.select import selection
 assert "package.zip" in selection.__file__ and "jinja2" not in sys.modules
-selection.publish(*pickle.load(open("run.pickle", "rb")))
+selection.publish_selection(*pickle.load(open("run.pickle", "rb")))
 """
     Path("page.html").unlink()
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -17,7 +17,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 from pyarrow import fs
 
-from diversity_spark.common.errors import InputError, did_you_mean
+from diversity_spark.common.errors import InputError, StorageError, did_you_mean
 
 _SCHEME = "[A-Za-z][A-Za-z0-9+.-]+"
 _URI = re.compile(rf"({_SCHEME})://([^/]*)/?(.*)", re.DOTALL)
@@ -270,7 +270,7 @@ def reading(path: str) -> Iterator[None]:
     """Turns what goes wrong while `path` is read into an error that names it."""
     try:
         yield
-    except InputError:
+    except (InputError, StorageError):
         raise
     except FileNotFoundError as error:
         raise InputError(
@@ -290,7 +290,7 @@ def reading(path: str) -> Iterator[None]:
             raise InputError(f"pyarrow cannot read {path}: {one_line(error)}.") from error
         if getattr(error, "errno", None) or re.search("AWS Error|google::cloud", str(error)):
             # The storage failed, not the input, and another attempt may succeed.
-            raise OSError(f"Cannot read {path}: {one_line(error)}.") from error
+            raise StorageError(f"Cannot read {path}: {one_line(error)}.") from error
         raise damaged(path, one_line(error)) from error
 
 

@@ -2,8 +2,10 @@
 
 import re
 import sys
-from collections.abc import Iterator, Sequence
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import pairwise
 from typing import Any
 
@@ -36,9 +38,11 @@ _RESULT_COLUMN = re.compile(r"pick_(rank|distance|count)|(nearest|kept)_(pick|id
 
 @dataclass(frozen=True, eq=False)
 class MemorySource(Source):
-    """`data` is an Arrow table, a matrix or a CSR matrix, and starts at the input's row `first`.
+    """A source over `data`: an Arrow table, a numpy matrix or a CSR matrix.
 
-    The columns of `extra` follow its own.
+    `data` starts at the input's row `first`, and the columns of `extra` follow its own. If it
+    `is_mutable`, it may share memory that the user can still write to. The batches that are read
+    share that memory too, unless the source `reads_copies`.
     """
 
     data: Any
@@ -46,6 +50,8 @@ class MemorySource(Source):
     splits: Sequence[Split]
     first: int = 0
     extra: pa.RecordBatch | None = None
+    is_mutable: bool = True
+    reads_copies: bool = False
 
     def beside(self, extra: pa.RecordBatch) -> "MemorySource":
         """With further columns, a value a row, which `names_beside` tells from the input's own."""
@@ -66,7 +72,7 @@ class MemorySource(Source):
         for start in range(split.start, split.stop, step):
             stop = min(start + step, split.stop)
             span = slice(start - self.first, stop - self.first)
-            piece = self.data[span]
+            piece = _copy(self.data[span]) if self.reads_copies else self.data[span]
             if isinstance(piece, pa.Table):
                 yield from filter(len, piece.select(names).to_batches())
             else:
@@ -88,13 +94,40 @@ class MemorySource(Source):
         """A source of this split alone, which pickles none of the other rows."""
         piece = self.data[split.start - self.first : split.stop - self.first]
         if isinstance(piece, pa.Table):
-            # A pickled slice carries its parent's whole buffers; Arrow's own format trims them.
-            sink = pa.BufferOutputStream()
-            with pa.ipc.new_stream(sink, piece.schema) as writer:
-                writer.write_table(piece)
-            piece = pa.ipc.open_stream(sink.getvalue()).read_all()
+            piece = _copy(piece)  # A pickled slice would carry its parent's whole buffers.
         extra = self.extra and self.extra.take(np.arange(split.start, split.stop) - self.first)
         return replace(self, data=piece, splits=[split], first=split.start, extra=extra)
+
+    def copy(self) -> "MemorySource":
+        """A source of the same rows that shares no memory with the user's."""
+        return replace(self, data=_copy(self.data), is_mutable=False)
+
+    def checksum(self) -> int:
+        """A CRC-32 of the data, which tells whether it has been changed in place."""
+        return reduce(lambda crc, part: zlib.crc32(part, crc), _buffers(self.data), 0)
+
+
+def _copy(data: Any) -> Any:
+    if not isinstance(data, pa.Table):
+        return data.copy()
+    # Arrow has no call that copies, but its stream format holds just a slice's own values.
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, data.schema) as writer:
+        writer.write_table(data)
+    return pa.ipc.open_stream(sink.getvalue()).read_all()
+
+
+def _buffers(data: Any) -> Iterable[Any]:
+    """The contiguous pieces of memory that hold `data`."""
+    if isinstance(data, pa.Table):
+        chunks = (chunk for column in data.columns for chunk in column.chunks)
+        buffers = (buffer for chunk in chunks for buffer in chunk.buffers() if buffer is not None)
+        # Slices of one array share its buffers.
+        return {(buffer.address, buffer.size): buffer for buffer in buffers}.values()
+    if isinstance(data, np.ndarray):
+        step = max(1, BATCH_BYTES // max(1, data[:1].nbytes))
+        return (np.ascontiguousarray(data[at : at + step]) for at in range(0, len(data), step))
+    return map(np.ascontiguousarray, (data.indptr, data.indices, data.data))
 
 
 def names_beside(schema: pa.Schema) -> list[str]:
@@ -122,9 +155,9 @@ def open_memory(data: Any) -> MemorySource:
         return _open_table(_from_pandas(data))
     data = as_arrow(data)
     if isinstance(data, pa.Array | pa.ChunkedArray):
-        return _open_table(_numbered(data))
+        data = _numbered(data)
     if isinstance(data, pa.Table):
-        return _open_table(data)
+        return replace(_open_table(data), is_mutable=False)
     if isinstance(data, list | tuple | range):
         return _open_list(data)
     if isinstance(data, dict):

@@ -13,9 +13,9 @@ import secrets
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import ExitStack, suppress
 from itertools import chain
+from typing import Self
 
 import pyarrow as pa
 from pyarrow import fs
@@ -23,18 +23,17 @@ from pyarrow import fs
 from diversity_spark.common.errors import InputError
 from diversity_spark.io.formats.arrow_types import nbytes_of
 from diversity_spark.io.formats.encoders import encode
-from diversity_spark.io.formats.files import absolute, filesystem, is_local
-from diversity_spark.io.formats.writing import check_place, draft_beside, writing_to
+from diversity_spark.io.formats.files import REMOTE_THREADS, filesystem, is_local
+from diversity_spark.io.formats.writing import StagedOutput, already_exists, check_place, writing_to
 
 SUCCESS = "_SUCCESS"
-# In memory. Larger parts make fewer files; smaller ones are sooner copied and more evenly read.
+# The size of a part's rows in memory. Larger parts make fewer files; smaller ones are sooner copied
+# and more evenly read.
 PART_BYTES = 256 * 2**20
 
 _OWN_FILE = re.compile(rf"part-\d{{5,}}-[0-9a-f]{{12}}\.parquet|{SUCCESS}|\.DS_Store")
-# A draft has this file until its run ends.
+# The hidden folder has this file until its run ends. A task that does not find it writes nothing.
 _OPEN = "_OPEN"
-# Copying within a store is mostly waiting. More requests at once risk being throttled.
-_REMOTE_THREADS = 16
 
 
 def check_folder(path: str, *, overwrite: bool) -> None:
@@ -56,7 +55,7 @@ def check_folder(path: str, *, overwrite: bool) -> None:
                 "replaced; give another name."
             )
     if held and not overwrite:
-        raise InputError(f"{path} exists; give --overwrite to replace it, or another name.")
+        raise already_exists(path)
 
 
 def _listing(storage: fs.FileSystem, folder: str) -> list[fs.FileInfo]:
@@ -64,12 +63,28 @@ def _listing(storage: fs.FileSystem, folder: str) -> list[fs.FileInfo]:
     return sorted(found, key=lambda info: info.path)
 
 
-@dataclass(frozen=True)
-class Draft:
-    """The hidden `folder` in which the parts of the output `path` wait."""
+class StagedFolder(StagedOutput):
+    """An output folder. Tasks get a copy of this object, and `write` their parts to `hidden`."""
 
-    path: str
-    folder: str
+    def __init__(self, path: str) -> None:
+        super().__init__(path)
+        self._parts: Sequence[str] = ()
+
+    def __enter__(self) -> Self:
+        super().__enter__()
+        storage, folder = filesystem(self.hidden)
+        with ExitStack() as on_failure, writing_to(self.path):
+            on_failure.push(self)
+            _make_folder(storage, folder)
+            _touch(storage, f"{folder}/{_OPEN}")
+            on_failure.pop_all()
+        return self
+
+    def _remove_hidden(self) -> None:
+        storage, folder = filesystem(self.hidden)
+        with suppress(OSError):
+            storage.delete_file(f"{folder}/{_OPEN}")
+        storage.delete_dir(folder)
 
     def write(self, tables: Iterable[pa.Table], schema: pa.Schema) -> list[str]:
         """Write the tables as parts, in a task, and give the parts' names in order."""
@@ -77,7 +92,7 @@ class Draft:
         return [self._write_part(_one_part(chain([first], rest)), schema) for first in rest]
 
     def _write_part(self, tables: Iterable[pa.Table], schema: pa.Schema) -> str:
-        storage, folder = filesystem(self.folder)
+        storage, folder = filesystem(self.hidden)
         name = f"{secrets.token_hex(12)}.tmp"
         self._check_open()
         try:
@@ -92,77 +107,70 @@ class Draft:
         return name
 
     def _check_open(self) -> None:
-        storage, folder = filesystem(self.folder)
+        storage, folder = filesystem(self.hidden)
         if not storage.get_file_info(f"{folder}/{_OPEN}").is_file:
             raise InputError(
                 f"A task cannot see the place of {self.path}. On a cluster, write a folder to "
                 "storage that every executor shares, or write one .parquet file."
             )
 
-    def publish(self, parts: Sequence[str], schema: pa.Schema) -> None:
-        """Make `parts` the output, in that order. With none, one empty part holds the schema."""
-        parts = parts or [self._write_part([], schema)]
-        run, width = secrets.token_hex(6), max(5, len(str(len(parts))))
-        names = {part: f"part-{n:0{width}}-{run}.parquet" for n, part in enumerate(parts)}
-        # Again, since the run may have taken hours.
-        check_folder(self.path, overwrite=True)
-        with writing_to(self.path):
-            (self._rename_in if is_local(self.path) else self._copy_in)(names)
+    def finish(self, parts: Sequence[str], schema: pa.Schema) -> None:
+        """Name the `parts` to publish, in order. With none, one empty part holds the schema."""
+        self._parts = parts or [self._write_part([], schema)]
 
-    def _rename_in(self, names: dict[str, str]) -> None:
-        whole, earlier = f"{self.folder}/whole", f"{self.folder}/earlier"
+    def check(self, overwrite: bool) -> None:
+        check_folder(self.path, overwrite=overwrite)
+
+    def publish(self, overwrite: bool, undo: ExitStack) -> None:
+        run, width = secrets.token_hex(6), max(5, len(str(len(self._parts))))
+        names = {part: f"part-{n:0{width}}-{run}.parquet" for n, part in enumerate(self._parts)}
+        with writing_to(self.path):
+            (self._rename_in if is_local(self.path) else self._copy_in)(names, overwrite, undo)
+
+    def _rename_in(self, names: dict[str, str], overwrite: bool, undo: ExitStack) -> None:
+        whole, earlier = f"{self.hidden}/whole", f"{self.hidden}/earlier"
         os.mkdir(whole)
         for part, name in names.items():
-            with open(f"{self.folder}/{part}", "rb") as file:
+            with open(f"{self.hidden}/{part}", "rb") as file:
                 os.fsync(file.fileno())
             os.rename(file.name, f"{whole}/{name}")
         open(f"{whole}/{SUCCESS}", "xb").close()
-        try:
-            with suppress(FileNotFoundError):
-                shutil.copymode(self.path, whole)
+        with suppress(FileNotFoundError):
+            shutil.copymode(self.path, whole)
+            if overwrite or not os.listdir(self.path):
                 os.rename(self.path, earlier)
+                undo.callback(os.rename, earlier, self.path)
+        try:
+            # This fails if the folder holds anything, such as the parts of a run that came first.
             os.rename(whole, self.path)
-        except BaseException:
-            if os.path.exists(whole) and os.path.exists(earlier):
-                os.rename(earlier, self.path)
+        except OSError:
+            self.check(overwrite)
             raise
+        undo.callback(os.rename, self.path, whole)
 
-    def _copy_in(self, names: dict[str, str]) -> None:
-        (storage, output), (_, draft) = filesystem(self.path), filesystem(self.folder)
+    def _copy_in(self, names: dict[str, str], overwrite: bool, undo: ExitStack) -> None:
+        (storage, output), (_, hidden) = filesystem(self.path), filesystem(self.hidden)
         marker, earlier = f"{output}/{SUCCESS}", [info.path for info in _listing(storage, output)]
-        sources = [f"{draft}/{part}" for part in names]
+        if earlier and not overwrite:
+            raise already_exists(self.path)
+        sources = [f"{hidden}/{part}" for part in names]
         targets = [f"{output}/{name}" for name in names.values()]
-        with ExitStack() as undo:
+        with ExitStack() as take_back:
             if not earlier:
-                undo.callback(_remove_if_empty, storage, output)
+                take_back.callback(_remove_if_empty, storage, output)
                 _make_folder(storage, output)
             elif marker in earlier:
-                undo.callback(_touch, storage, marker)
+                take_back.callback(_touch, storage, marker)
                 storage.delete_file(marker)
-            undo.callback(_delete_all, storage, targets)
-            with ThreadPoolExecutor(_REMOTE_THREADS) as pool:
+            take_back.callback(_delete_all, storage, targets)
+            with ThreadPoolExecutor(REMOTE_THREADS) as pool:
                 list(pool.map(storage.move, sources, targets))
-            undo.pop_all()
+            steps = take_back.pop_all()
+        if not earlier:
+            steps.callback(_delete_all, storage, [marker])
+            undo.enter_context(steps)
         _delete_all(storage, [path for path in earlier if path != marker])
         _touch(storage, marker)
-
-
-@contextmanager
-def draft_of(path: str) -> Iterator[Draft]:
-    """A draft of the folder `path`, which is removed on exit with all that was not published."""
-    path = os.path.realpath(absolute(path)) if is_local(path) else path.rstrip("/")
-    draft = Draft(path, draft_beside(path))
-    storage, folder = filesystem(draft.folder)
-    try:
-        with writing_to(path):
-            _make_folder(storage, folder)
-            _touch(storage, f"{folder}/{_OPEN}")
-        yield draft
-    finally:
-        with suppress(OSError):
-            storage.delete_file(f"{folder}/{_OPEN}")
-        with suppress(OSError):
-            storage.delete_dir(folder)
 
 
 def _one_part(tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
@@ -194,5 +202,5 @@ def _delete_all(storage: fs.FileSystem, paths: Sequence[str]) -> None:
         with suppress(FileNotFoundError):
             storage.delete_file(path)
 
-    with ThreadPoolExecutor(_REMOTE_THREADS) as pool:
+    with ThreadPoolExecutor(REMOTE_THREADS) as pool:
         list(pool.map(delete, paths))

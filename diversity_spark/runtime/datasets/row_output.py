@@ -1,28 +1,22 @@
 """Results that may be as large as the input, so that the driver never holds one unless asked to."""
 
 import math
-import os
-import re
 import sys
-import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from glob import has_magic
 from itertools import chain, islice
 from typing import Any
 
 import pyarrow as pa
 
-from diversity_spark.common.errors import DiversityWarning, InputError
 from diversity_spark.common.progress import announce
-from diversity_spark.io.formats import encoders, writing
+from diversity_spark.io.formats import encoders
 from diversity_spark.io.formats.arrow_types import nbytes_of, without_hints
-from diversity_spark.io.formats.files import absolute, as_paths, is_local, list_files
-from diversity_spark.io.formats.part_folder import Draft, check_folder, draft_of
+from diversity_spark.io.formats.part_folder import StagedFolder
 from diversity_spark.runtime.datasets.added_columns import with_columns
 from diversity_spark.runtime.datasets.dataset import Input
 from diversity_spark.runtime.datasets.partitions import PARTITION_BYTES
@@ -33,8 +27,6 @@ from diversity_spark.runtime.engines.shards import Producer, Shards
 
 # What the driver takes from Spark at a time. Each such step is a job, of about 0.1 s.
 _STEP_BYTES = 32 * 2**20
-# As in .tsv or .csv.gz, and not as in the folder near-0.9 or thinned.v2.
-_FILE_SUFFIX = re.compile(r"\.[A-Za-z]{2,8}$")
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,28 +45,12 @@ class LazyRows:
     on_notes: Callable[[list[Any]], None] = field(default=lambda notes: None)
     label: str = "Writing"
 
-    def write(self, path: str, *, safe_cells: bool = False) -> None:
-        with self.staged(path, safe_cells=safe_cells):
-            pass
-
-    @contextmanager
-    def staged(self, path: str, *, safe_cells: bool = False) -> Iterator[None]:
-        """Write the rows out of sight, and publish them if the block ends without an error.
-
-        Nested, several outputs are all written before the first is published.
-        """
-        if suffix := writing.suffix_of(path):
-            schema, tables = self.in_order(typed=suffix != ".csv")
-            with writing.staged(path) as file, closing(tables):
-                encoders.encode(tables, schema, file, suffix, safe_cells=safe_cells)
-                yield
-            return
+    def write_parts(self, folder: StagedFolder) -> None:
+        """Have each task write its own rows to `folder`, as Parquet parts."""
         schema, produce = self._conformed(typed=True)
-        with draft_of(path) as draft:
-            written = self.shards.collect(partial(_write_parts, produce, draft, schema), self.label)
-            self.on_notes([note for _, notes in written for note in notes])
-            yield
-            draft.publish([part for parts, _ in written for part in parts], schema)
+        written = self.shards.collect(partial(_write_parts, produce, folder, schema), self.label)
+        self.on_notes([note for _, notes in written for note in notes])
+        folder.finish([part for parts, _ in written for part in parts], schema)
 
     def to_stdout(self, *, safe_cells: bool = False) -> None:
         """As CSV."""
@@ -197,10 +173,10 @@ def _conform(
 
 
 def _write_parts(
-    produce: Producer, draft: Draft, schema: pa.Schema, shard: int, items: Iterator[Any]
+    produce: Producer, folder: StagedFolder, schema: pa.Schema, shard: int, items: Iterator[Any]
 ) -> tuple[list[str], list[Any]]:
     notes: list[Any] = []
-    return draft.write(_tables_among(produce(shard, items), notes), schema), notes
+    return folder.write(_tables_among(produce(shard, items), notes), schema), notes
 
 
 def _made_ahead(shards: Shards, produce: Producer, label: str) -> Iterator[Any]:
@@ -244,52 +220,3 @@ def _batches(
         own = table.num_columns - len(added)
         columns = [*table.columns[:own], *map(as_type, table.columns[own:], added)]
         yield from filter(len, pa.table(columns, names).to_batches())
-
-
-def check_rows_output(path: str, overwrite: bool, inputs: Sequence[Any] = ()) -> None:
-    """Refuse, before any work, an output that could not be written or that would harm an input.
-
-    `inputs` are the run's tables as they were given, of any kind, and its other outputs.
-    """
-    if path == "-":
-        raise InputError("Leave out -o to write to standard output.")
-    for data in inputs:
-        for other in _paths_read(data, path):
-            ours, theirs = _place(path), _place(other)
-            if ours.startswith(theirs) or theirs.startswith(ours):
-                how = "is" if ours == theirs else "lies in" if ours > theirs else "holds"
-                raise InputError(
-                    f"The output {path} {how} {other}, which this run uses; write somewhere else."
-                )
-    if writing.suffix_of(path):
-        writing.check_output(path, overwrite=overwrite)
-    else:
-        check_folder(path, overwrite=overwrite)
-        if _FILE_SUFFIX.search(path):
-            warnings.warn(
-                f"{path} will be a folder of Parquet parts. For one file, end its name in "
-                ".parquet, .csv or .jsonl.",
-                DiversityWarning,
-                stacklevel=2,
-            )
-
-
-def _paths_read(data: Any, output: str) -> list[str]:
-    """The paths that `data` names, and the files behind its globs and links."""
-    if hasattr(type(data), "inputFiles"):
-        # A platform may refuse to tell, and such a frame is then not from plain files.
-        with suppress(Exception):
-            return list(data.inputFiles())
-    paths = as_paths(data) or []
-    for path in list(paths):
-        if has_magic(path) or (is_local(path) and os.path.exists(absolute(output))):
-            # What is wrong with an input is told when it is opened.
-            with suppress(InputError):
-                paths += [file.path for file in list_files([path])]
-    return paths
-
-
-def _place(path: str) -> str:
-    """One spelling of a path, ending in a slash."""
-    path = os.path.realpath(absolute(path)) if is_local(path) else re.sub("^s3[an]:", "s3:", path)
-    return path.rstrip("/") + "/"

@@ -61,6 +61,10 @@ class SplitInput(Input):
         return isinstance(self.source, MemorySource)
 
     @property
+    def is_pandas(self) -> bool:
+        return hasattr(self.data, "iloc")
+
+    @property
     def estimated_bytes(self) -> int:
         return sum(split.nbytes for split in self.source.splits)
 
@@ -94,14 +98,13 @@ class SplitInput(Input):
         numbers, offsets = np.divmod(block.ids, 1 << OFFSET_BITS)
         positions = np.array([split.start for split in self.source.splits])[numbers] + offsets
         # Picks from polars stay an Arrow table, which programs rely on.
-        is_pandas = hasattr(self.data, "iloc")
-        return self.as_given(rows, positions, added) if is_pandas else rows, positions
+        return self.as_given(rows, positions, added) if self.is_pandas else rows, positions
 
     def as_given(self, rows: pa.Table, positions: np.ndarray | slice, added: int) -> Any:
         """The `rows` at those positions, with `added` new columns, as pandas or polars if that
         came in.
         """
-        if not hasattr(self.data, "iloc"):
+        if not self.is_pandas:
             return like_input(rows, self.data)
         new = rows.select(range(rows.num_columns - added, rows.num_columns))
         return _pandas_rows(self.data, positions, new)

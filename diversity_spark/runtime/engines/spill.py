@@ -1,25 +1,36 @@
-"""Items that wait in a temporary file."""
+"""`Spill`, which keeps the items of a shuffle in a temporary file once they outgrow memory."""
 
 import os
 import pickle
 import tempfile
 import threading
+import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
+from diversity_spark.common.temporary import writing_temporary_files
+from diversity_spark.runtime.engines.shards import Item
+
 
 class Spill:
-    """Items in a nameless file in `folder`, but for the first `room` bytes of them."""
+    """Holds the first `room` bytes of items in memory, and writes the rest to a nameless file.
+
+    The file is in `folder`, a local folder of Spark's, or else in Python's temporary folder.
+    Threads may share one spill.
+    """
 
     def __init__(self, room: int, folder: str | None = None) -> None:
-        self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115 - closed by __del__
-        self._lock, self._room = threading.Lock(), room
+        with writing_temporary_files(folder):
+            self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115 - closed with the spill
+        weakref.finalize(self, _discard, self._file)
+        self._lock, self._room, self._folder = threading.Lock(), room, folder
 
-    def write(self, item: Any) -> Callable[[], Any]:
-        """A function that gives the item back."""
+    def write(self, item: Item) -> Callable[[], Item]:
+        """Store `item`, and return a function that loads it."""
         # Arrays stay outside the pickle, so they are not copied on their way to the file.
         arrays: list[pickle.PickleBuffer] = []
         head = memoryview(pickle.dumps(item, 5, buffer_callback=arrays.append))
@@ -29,8 +40,10 @@ class Spill:
             self._room -= sum(sizes)
             if self._room >= 0:
                 return lambda: item
-            place = self._file.seek(0, os.SEEK_END)
-            self._file.writelines(parts)
+            with writing_temporary_files(self._folder):
+                place = self._file.seek(0, os.SEEK_END)
+                self._file.writelines(parts)
+                self._file.flush()
         return partial(self._read, place, sizes)
 
     def _read(self, place: int, sizes: list[int]) -> Any:
@@ -41,5 +54,8 @@ class Spill:
                 self._file.readinto(part)
         return pickle.loads(head, buffers=arrays)
 
-    def __del__(self) -> None:
-        self._file.close()
+
+def _discard(file: IO[bytes]) -> None:
+    # On a full disk, closing tries the failed write again. That failure has been raised already.
+    with suppress(OSError):
+        file.close()

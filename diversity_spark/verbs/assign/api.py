@@ -1,6 +1,5 @@
 """`assign`: each row's nearest pick."""
 
-import json
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
@@ -15,12 +14,12 @@ from diversity_spark.common.progress import Stopwatch, announce
 from diversity_spark.common.python_api import Columns, Path, Paths, options_among, public
 from diversity_spark.common.result import Result
 from diversity_spark.io.features.scaling import scale_facts
-from diversity_spark.io.formats import writing
-from diversity_spark.report.publish import check_reports
+from diversity_spark.report.publish import check_outputs, publishing
 from diversity_spark.runtime.datasets.broadcast_points import features_of
 from diversity_spark.runtime.datasets.dataset import Dataset
+from diversity_spark.runtime.datasets.input_changes import with_copied_rows
 from diversity_spark.runtime.datasets.inputs import open_dataset
-from diversity_spark.runtime.datasets.row_output import LazyRows, check_rows_output, gives_frames
+from diversity_spark.runtime.datasets.row_output import LazyRows, gives_frames
 from diversity_spark.runtime.datasets.second_table import naming_option, open_second_table
 from diversity_spark.runtime.engines.broadcast import Broadcasts
 from diversity_spark.runtime.engines.spark.jobs import is_connect
@@ -93,10 +92,10 @@ def run_assign(
     to = options.to.rows if _is_selection(options.to) else options.to
     if to is None:
         raise InputError("Give the picks that the rows are assigned to with --to.")
-    if options.output:
-        check_rows_output(options.output, options.overwrite, [data, to, *options.report])
-    check_reports(options, suffixes=(".json",))
-    with open_dataset(data, options) as dataset, ExitStack() as outputs:
+    check_outputs(ASSIGN, replace(options, to=to), data)
+    with open_dataset(data, options) as dataset, publishing(options) as outputs:
+        if not options.output:
+            dataset = with_copied_rows(dataset)
         _warn_of_another_metric(options, dataset.reader.features.metric)
         with watch.phase("start"):
             picks = _open_picks(dataset, to, options)
@@ -111,21 +110,18 @@ def run_assign(
 
         reader = replace(dataset.reader, carry=False)
         tables = partial(assign_shard, open_shard, reader, picks, dataset.memory)
-        rows, result = (
-            LazyRows(shards, tables, dataset.input, picks.columns, conclude, "Assigning"),
-            None,
-        )
+        rows = LazyRows(shards, tables, dataset.input, picks.columns, conclude, "Assigning")
+        result = None
         with watch.phase("assign"):
             if options.output:
-                outputs.enter_context(rows.staged(options.output, safe_cells=options.safe_cells))
+                outputs.add_rows(options.output, rows)
             else:
                 result = deliver(rows)
             if options.report and not report:
                 rows.read_notes()
         if report:
             report["seconds"] = watch.seconds()
-        for path in options.report:
-            writing.write_bytes(path, json.dumps(report, indent=2).encode() + b"\n")
+        outputs.add_reports(report)
     return result, report
 
 

@@ -24,7 +24,7 @@ from diversity_spark.runtime.datasets.reading import Tally
 from diversity_spark.runtime.warmup.ahead import compiling_ahead
 from diversity_spark.verbs.select.pipeline import select_from
 from diversity_spark.verbs.select.refine.loop import is_small
-from diversity_spark.verbs.select.selection import Selection, publish
+from diversity_spark.verbs.select.selection import Selection, publish_selection
 
 
 @public(SELECT)
@@ -99,14 +99,14 @@ def select(
     """
     checked = parse_options(SELECT, options_among(locals()))
     check_conditions(checked)
-    check_outputs(checked)
+    check_outputs(SELECT, checked, data)
     watch = Stopwatch()
     with evaluated_once(data) as rows, open_dataset(rows, checked) as dataset:
         if checked.effort != "fast":
             dataset = persisted(dataset, _scanned_columns(dataset, checked), data)
         with compiling_ahead(dataset, checked, _will_be_scanned(dataset)):
             selection = select_from(dataset, checked, watch)
-    publish(selection, checked, data)
+    publish_selection(selection, checked, data)
     return selection
 
 

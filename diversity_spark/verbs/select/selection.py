@@ -1,10 +1,10 @@
 """The result of a run: its rows in order, its report, and writing them out."""
 
-import json
 import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,17 +22,17 @@ from diversity_spark.compute.geometry.farthest_first import farthest_first
 from diversity_spark.io.features import Features
 from diversity_spark.io.features.scaling import scale_facts
 from diversity_spark.io.features.tags import warn_of_lookalike_groups
-from diversity_spark.io.formats import writing
 from diversity_spark.io.formats.files import as_paths
 from diversity_spark.io.formats.memory import names_beside
 from diversity_spark.io.formats.numpy_bridge import to_arrow
 from diversity_spark.report import terminal
 from diversity_spark.report.details import SelectionDetails
 from diversity_spark.report.notebook import as_html
-from diversity_spark.report.publish import is_page
+from diversity_spark.report.publish import publishing, wants_page
 from diversity_spark.report.statistics import NearestCounts, profile_input
 from diversity_spark.runtime.datasets.added_columns import COUNT_COLUMN, PICK_COLUMNS, with_columns
 from diversity_spark.runtime.datasets.dataset import Dataset
+from diversity_spark.runtime.datasets.inputs import is_spark_data
 from diversity_spark.runtime.datasets.reading import Tally
 from diversity_spark.runtime.engines.spark.session import submitted
 from diversity_spark.verbs.select.refine.loop import Answer
@@ -57,6 +57,13 @@ class Selection(Result):
     upper_bound: float | Any  # Not None, which would make every typed caller test for it.
     report: dict[str, Any] = field(repr=False)
     _details: SelectionDetails = field(repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A DataFrame belongs to its session, so a pickle holds the picks as an Arrow table."""
+        state = dict(vars(self))
+        if is_spark_data(self.rows):
+            state["rows"] = self._details.table
+        return state
 
     def _repr_html_(self) -> str:
         table = self._details.table
@@ -118,7 +125,7 @@ def to_selection(
         beside = names_beside(dataset.input.schema) if dataset else []
     ranks, gaps = np.arange(1, len(picks) + 1), to_arrow(distances, np.isinf(distances))
     added, profile = dict(zip(PICK_COLUMNS, (to_arrow(ranks), gaps), strict=True)), None
-    if dataset and ((for_page := any(map(is_page, options.report))) or options.counts):
+    if dataset and ((for_page := wants_page(options)) or options.counts):
         with watch.phase("census"):
             if for_page:
                 profile = profile_input(dataset, picks.points, options.seed, summary.outlying)
@@ -169,24 +176,18 @@ def _count_nearest(dataset: Dataset, picks: Block) -> np.ndarray:
     return dataset.scan(NearestCounts(picks.points), "Counting each pick's rows")[0]
 
 
-def publish(selection: Selection, options: Options, data: Any = None) -> None:
-    """Write the reports, then the rows: where the rows are there, all is there.
+def publish_selection(selection: Selection, options: Options, data: object = None) -> None:
+    """Write the rows and the reports that the options ask for. The page names the input `data`."""
+    with publishing(options) as outputs:
+        if options.output:
+            outputs.add_rows(options.output, selection._details)
+        outputs.add_reports(selection.report, partial(_page, selection, options, data))
 
-    All is made before anything is written. `data` is the input as it was given, for the page.
-    """
-    details, page = selection._details, b""
-    if any(map(is_page, options.report)):
-        from diversity_spark.report.page import render
 
-        # The page has its own view of the counts.
-        shown = details.table.drop_columns([COUNT_COLUMN] if options.counts else [])
-        page = render(
-            selection.report, replace(details, table=shown), options, as_paths(data), submitted()
-        )
-    facts = json.dumps(selection.report, indent=2).encode() + b"\n"
-    as_read = not options.output or options.output.lower().endswith(".csv")
-    table = details.table if as_read else details.features.typed(details.table)
-    for path in options.report:
-        writing.write_bytes(path, page if is_page(path) else facts)
-    if options.output:
-        writing.write_table(table, options.output, safe_cells=options.safe_cells)
+def _page(selection: Selection, options: Options, data: object) -> bytes:
+    from diversity_spark.report.page import render
+
+    details = selection._details
+    if options.counts:  # The page draws the counts itself.
+        details = replace(details, table=details.table.drop_columns([COUNT_COLUMN]))
+    return render(selection.report, details, options, as_paths(data), submitted())

@@ -7,14 +7,14 @@ from functools import partial
 from typing import IO, Any
 
 from diversity_spark.common.errors import InputError
-from diversity_spark.common.options import Options
+from diversity_spark.common.options import STREAM, Options
 from diversity_spark.common.progress import Stopwatch
 from diversity_spark.compute.kernels.blas import one_thread
 from diversity_spark.report.publish import check_outputs
 from diversity_spark.runtime.datasets.reading import Tally
 from diversity_spark.runtime.engines.engine import wants_spark
 from diversity_spark.verbs.select.pipeline import check_enough_rows
-from diversity_spark.verbs.select.selection import Selection, publish
+from diversity_spark.verbs.select.selection import Selection, publish_selection
 from diversity_spark.verbs.stream import ingest
 from diversity_spark.verbs.stream.answer import select_in_two_passes, selection_of
 from diversity_spark.verbs.stream.checkpoint import Checkpoint
@@ -30,9 +30,12 @@ def run(
 ) -> Generator[Selection, None, None]:
     """The selection, after it is published; under `--follow`, a new one whenever files arrive."""
     _check(inputs, options)
-    check_outputs(options)
+    check_outputs(STREAM, options, list(inputs))
+    publishing = options
     for selection in _selections(inputs, options, stdin):
-        publish(selection, options, list(inputs))
+        publish_selection(selection, publishing, list(inputs))
+        # Each later selection replaces the outputs that this run has published.
+        publishing = replace(options, overwrite=True)
         yield selection
 
 

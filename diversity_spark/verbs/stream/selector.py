@@ -12,12 +12,12 @@ from diversity_spark.common.progress import Stopwatch
 from diversity_spark.common.python_api import Columns, Path, Paths, options_among, public
 from diversity_spark.compute.kernels.blas import one_thread
 from diversity_spark.io.formats.files import as_paths
-from diversity_spark.report.publish import check_outputs
+from diversity_spark.report.publish import check_inputs_spared, check_outputs
 from diversity_spark.runtime.datasets.added_columns import PICK_COLUMNS, free_names
 from diversity_spark.runtime.datasets.inputs import is_spark_data, open_dataset
 from diversity_spark.runtime.datasets.persisting import evaluated_once
 from diversity_spark.runtime.engines.engine import wants_spark
-from diversity_spark.verbs.select.selection import Selection, publish
+from diversity_spark.verbs.select.selection import Selection, publish_selection
 from diversity_spark.verbs.stream import ingest, state_format
 from diversity_spark.verbs.stream.answer import selection_of
 from diversity_spark.verbs.stream.batch_keys import key_of
@@ -79,9 +79,10 @@ class StreamSelector:
             raise InputError(
                 "A StreamSelector cannot honour --follow; give update to foreachBatch."
             )
-        check_outputs(checked)
+        check_outputs(STREAM, checked)
         self._checkpoint, self._lock = Checkpoint(checked), threading.Lock()
         self._engine, self._watch = "local", Stopwatch()
+        self._has_published = False
         # Turns Arrow rows into a DataFrame like the last batch, if that was one.
         self._to_frame: Callable[[Selection], Any] | None = None
 
@@ -99,6 +100,7 @@ class StreamSelector:
         """
         if getattr(type(batch), "mapInArrow", None) and batch.isStreaming:
             raise InputError("This DataFrame is a stream; give update to its foreachBatch.")
+        check_inputs_spared(STREAM, self._checkpoint.state.options, batch)
         # An RDD stays as it is: it may be empty, and has no batch id.
         is_frame = hasattr(type(batch), "mapInArrow")
         with evaluated_once(batch) if is_frame else nullcontext(batch) as rows:
@@ -130,7 +132,11 @@ class StreamSelector:
         selection = selection_of(state, watch, {"engine": self._engine})
         seconds, reading = selection.report["seconds"], self._watch.seconds().get("coreset", 0.0)
         seconds.update(coreset=reading, total=round(seconds["total"] + reading, 3))
-        publish(selection, state.options)
+        with self._lock:
+            # Each later result replaces the outputs that this selector has published.
+            overwrite = state.options.overwrite or self._has_published
+            publish_selection(selection, replace(state.options, overwrite=overwrite))
+            self._has_published = True
         return replace(selection, rows=to_frame(selection)) if to_frame else selection
 
     @public()

@@ -9,10 +9,9 @@ import pyarrow as pa
 import pytest
 from scipy import sparse
 
-from diversity_spark.common.errors import InputError
 from diversity_spark.io.formats.encoders import write_csv
 from diversity_spark.io.formats.files import list_files
-from diversity_spark.io.formats.writing import check_output, staged, write_table
+from diversity_spark.io.formats.writing import staged, write_table
 from tests.io.formats.loading import load
 
 MATRIX = np.array([[0.1, 0, 513450.03], [0, 1e-13, 0], [0, 0, 0]])
@@ -72,19 +71,3 @@ def test_an_unfinished_file_is_never_seen(saved, tmp_path):
     with pytest.raises(KeyboardInterrupt):
         interrupted()
     assert [(p, p.read_text()) for p in tmp_path.iterdir()] == [(path, "old")]
-
-
-def test_outputs_are_checked_without_leaving_a_trace(saved, tmp_path):
-    path = saved("old")
-    (tmp_path / "folder.csv").mkdir()
-    check_output(str(path), overwrite=True)
-    check_output(str(tmp_path / "new/OUT.CSV"), overwrite=False)
-    for name, message in {
-        "data.csv": "--overwrite",
-        "out.xlsx": r"\.parquet or \.csv",
-        "folder.csv": "is a folder",
-        "data.csv/out.csv": "Cannot write",
-    }.items():
-        with pytest.raises(InputError, match=message):
-            check_output(str(tmp_path / name), overwrite=False)
-    assert sorted(p.name for p in tmp_path.iterdir()) == ["data.csv", "folder.csv"]

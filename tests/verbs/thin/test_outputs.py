@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from diversity_spark import InputError, thin
 from diversity_spark.cli import main
+from diversity_spark.report.publish import Publication
 from tests.algorithms import plain
 from tests.services import ROOT
 
@@ -109,9 +110,7 @@ def test_outputs_never_replace_the_input_or_each_other():
 
 
 def test_a_failure_while_writing_leaves_neither_output(monkeypatch):
-    from diversity_spark.verbs.thin import api as module
-
-    monkeypatch.setattr(module, "_write_reports", lambda *_: 1 / 0)
+    monkeypatch.setattr(Publication, "add_reports", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         thin(VECTORS, min_distance=1, output="kept", dropped="gone.parquet")
     assert not list(Path().iterdir())

@@ -1,0 +1,85 @@
+"""Keeping a result true to its input, although the user may change the input after the run.
+
+A result that loads its rows later works from its own copy of an input in memory. Where a copy would
+be too large, and for files, the result checks that the input is still the same.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+
+from diversity_spark.common.errors import InputError
+from diversity_spark.io.formats.file_source import FileSource
+from diversity_spark.io.formats.files import REMOTE_THREADS, File, file_at, is_local
+from diversity_spark.io.formats.memory import MemorySource
+from diversity_spark.runtime.datasets.dataset import Dataset
+from diversity_spark.runtime.datasets.splits import SplitInput
+
+# Raises an `InputError` if the input has changed since the check was made.
+ChangeCheck = Callable[[], None]
+
+
+def no_check() -> None:
+    """The check for an input that cannot change."""
+
+
+def guard_against_changes(dataset: Dataset) -> tuple[Dataset, ChangeCheck]:
+    """The dataset to run on, and the check to call whenever its rows are read after the run.
+
+    A DataFrame needs neither: Spark keeps the rows that the run read.
+    """
+    input = dataset.input
+    if not isinstance(input, SplitInput):
+        return dataset, no_check
+    source = input.source
+    if isinstance(source, FileSource):
+        return dataset, files_unchanged(list(source.readers))
+    if not isinstance(source, MemorySource) or not source.is_mutable:
+        return dataset, no_check
+    if input.is_pandas:
+        # A result takes its rows from the frame itself, which the source's checksum may not cover.
+        input = replace(input, data=input.data.copy())
+    if input.estimated_bytes <= dataset.memory:
+        return replace(dataset, input=replace(input, source=source.copy())), no_check
+    return replace(dataset, input=input), partial(_check_memory, source, source.checksum())
+
+
+def with_copied_rows(dataset: Dataset) -> Dataset:
+    """The dataset, such that the rows that tasks read share no memory with the user's arrays."""
+    input = dataset.input
+    # Rows reach Spark as copies, and pandas copies the rows that a result takes from a frame.
+    if not isinstance(input, SplitInput) or input.engine.session or input.is_pandas:
+        return dataset
+    if not isinstance(source := input.source, MemorySource) or not source.is_mutable:
+        return dataset
+    return replace(dataset, input=replace(input, source=replace(source, reads_copies=True)))
+
+
+def files_unchanged(paths: Sequence[str]) -> ChangeCheck:
+    """A check that each file still has the size and the modification time that it has now."""
+    return partial(_check_files, paths, _versions(paths))
+
+
+def _versions(paths: Sequence[str]) -> list[File | None]:
+    if all(map(is_local, paths)):
+        return [file_at(path) for path in paths]
+    with ThreadPoolExecutor(REMOTE_THREADS) as pool:
+        return list(pool.map(file_at, paths))
+
+
+def _check_files(paths: Sequence[str], versions: Sequence[File | None]) -> None:
+    for path, then, now in zip(paths, versions, _versions(paths), strict=True):
+        if now != then:
+            raise InputError(
+                f"{path} has changed since the run, so the result's rows cannot be read from it. "
+                "Run again, and read the rows before the file changes."
+            )
+
+
+def _check_memory(source: MemorySource, checksum: int) -> None:
+    if source.checksum() != checksum:
+        raise InputError(
+            "The input has changed since the run, and was larger than --memory, so the result "
+            "holds no copy of it. Run again, and read the rows before the input changes."
+        )
