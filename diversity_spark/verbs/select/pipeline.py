@@ -1,11 +1,17 @@
-"""The one path from a dataset to a selection: plan, core-set, solve, refine.
+"""The steps of `select`, from an open dataset to a `Selection`.
 
-A plain selection is a problem with no conditions. A stream builds its core-set in its own way, and
-joins at `finish`.
+1. Define the `Problem` from the options, and plan an algorithm that fits the memory.
+2. Find the `--include` rows and leave out the `--outliers`, if those options are given.
+3. Reduce each partition to a core-set, and bring the union of the core-sets to the driver.
+4. Solve the problem on that union, which gives the first picks.
+5. Refine the picks by local search and further scans, and bound the best possible value.
+
+A plain selection takes the same path, as a problem with no conditions. `--min-distance` and
+`--objective representative` have their own steps 4 and 5. A stream builds and solves its core-set
+by itself, and joins at `finish`.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -44,6 +50,7 @@ from diversity_spark.verbs.select.share import count_share
 
 
 def select_from(dataset: Dataset, options: Options, watch: Stopwatch) -> Selection:
+    """Select rows of `dataset` as `options` ask. `watch` times each phase for the report."""
     with watch.phase("start"):
         dataset, options = count_share(dataset, options)
         problem, dataset, to_include, away = define_problem(dataset, options)
@@ -58,23 +65,24 @@ def select_from(dataset: Dataset, options: Options, watch: Stopwatch) -> Selecti
                 dataset, options.outliers, included, needed, options.seed
             )
     with watch.phase("coreset"):
-        dealt = repartition(dataset, options.dealing, options.seed)
-        coreset, tally = build_coreset(dealt, builder)
-        dealt = dealt.counted(tally)
+        partitioned = repartition(dataset, options.dealing, options.seed)
+        coreset, tally = build_coreset(partitioned, builder)
+        partitioned = partitioned.counted(tally)
     _check_enough(problem, tally.usable, "usable rows")
     assert coreset is not None
-    dataset, included = dealt.shuffle(None), included or coreset.block.take(slice(0))
+    # Later scans work under any partitioning, so they read the input without the shuffle.
+    dataset, included = partitioned.shuffle(None), included or coreset.block.take(slice(0))
     net = None
     with watch.phase("solve"):
         announce("Solving on the core-set")
         if problem.min_distance:
-            net = pick_net(dealt, builder, coreset, included, options)
+            net = pick_net(partitioned, builder, coreset, included, options)
             problem = replace(problem, quota=Quota(len(net.picks), 0, len(net.picks)))
         elif problem.is_representative:
             problem, start = solve_medoids(problem, dataset, builder, coreset, included, options)
         else:
-            problem, start = _solve(problem, dataset, builder, coreset, included)
-    facts: dict[str, Any] = {
+            problem, start = _first_picks(problem, dataset, builder, coreset, included)
+    facts: dict[str, object] = {
         "algorithm": plan.algorithm,
         "algorithm_reason": plan.reason,
         "coreset_size": builder.centers,
@@ -87,59 +95,68 @@ def select_from(dataset: Dataset, options: Options, watch: Stopwatch) -> Selecti
     if options.outliers is not None:
         facts["rows_outlying"] = dataset.left_out
     features, fetch = dataset.reader.features, dataset.input.fetch
-    summary = FirstRound(coreset, features, tally, fetch, facts, dataset, outlying)
+    first_round = FirstRound(coreset, features, tally, fetch, facts, dataset, outlying)
     if net:
-        return _finish_net(problem, summary, net, options, watch)
+        return _finish_net(problem, first_round, net, options, watch)
     if problem.is_representative:
         with watch.phase("refine"):
             answer, random_value = refine_medoids(
                 problem, coreset, start, dataset, len(included), options.effort, options.seed
             )
-        summary = replace(summary, facts={**facts, "random_value": random_value})
-        return to_selection(summary, answer, options, watch)
-    return finish(problem, summary, start, options, watch)
+        first_round = replace(first_round, facts={**facts, "random_value": random_value})
+        return to_selection(first_round, answer, options, watch)
+    return finish(problem, first_round, start, options, watch)
 
 
 def finish(
     problem: Problem,
-    summary: FirstRound,
+    first_round: FirstRound,
     start: Pool,
     options: Options,
     watch: Stopwatch,
     passes: int = 0,
 ) -> Selection:
-    """Refine the first picks, which took that many further `passes`, and make the selection."""
-    dataset, effort = summary.dataset, options.effort
+    """Refine the first picks, which are those of `start`, and make the selection.
+
+    `passes` counts the passes over the input, after the first, that finding those picks took. The
+    report adds them to its `scans`.
+    """
+    dataset, effort = first_round.dataset, options.effort
     with watch.phase("refine"):
         announce("Refining")
         memory = dataset.memory if dataset else options.memory
-        answer = refine(problem, summary.coreset, start, dataset, effort, options.seed, memory)
-    return to_selection(summary, replace(answer, scans=answer.scans + passes), options, watch)
+        answer = refine(problem, first_round.coreset, start, dataset, effort, options.seed, memory)
+    return to_selection(first_round, replace(answer, scans=answer.scans + passes), options, watch)
 
 
 def _finish_net(
-    problem: Problem, summary: FirstRound, net: PickedNet, options: Options, watch: Stopwatch
+    problem: Problem, first_round: FirstRound, net: PickedNet, options: Options, watch: Stopwatch
 ) -> Selection:
-    """Picks that cover every row stay as they are, since a move would uncover some."""
-    assert summary.dataset
+    """Make the selection for `--min-distance`.
+
+    Picks that cover every row are not refined, since moving one would leave some rows uncovered.
+    Picks that `-k` cut short make no such promise, and are refined like any others.
+    """
+    assert first_round.dataset
     if net.gaps is None:
-        pool = summary.dataset.input.extend(net.picks, summary.coreset.block)
+        pool = first_round.dataset.input.extend(net.picks, first_round.coreset.block)
         start = Pool(pool, np.arange(problem.k))
-        return finish(problem, summary, start, options, watch, net.passes)
+        return finish(problem, first_round, start, options, watch, net.passes)
     with watch.phase("refine"):
         has_pair = bool(np.isfinite(net.gaps).any())
         value = float(net.gaps.min()) if has_pair else 0.0
-        has_choice = has_pair and problem.k not in (problem.fixed, summary.dataset.usable_rows)
+        has_choice = has_pair and problem.k not in (problem.fixed, first_round.dataset.usable_rows)
         bound = max(net.upper_bound, value) if has_choice else value * (1 + ROUNDING)
         optimal = bound <= value * (1 + 10 * ROUNDING)
     answer = Answer(net.picks, value, True, bound, optimal, net.passes, net.gaps)
-    return to_selection(summary, answer, options, watch)
+    return to_selection(first_round, answer, options, watch)
 
 
 def check_enough_rows(k: int, count: int, what: str) -> None:
+    """Refuse an input with fewer than k rows. `what` is the message's noun, as "usable rows"."""
     if count < k:
-        cure = "Lower -k." if count else "Check that this is the right input."
-        raise InputError(f"k is {k:,}, but the input has {count:,} {what}. {cure}")
+        advice = "Lower -k." if count else "Check that this is the right input."
+        raise InputError(f"k is {k:,}, but the input has {count:,} {what}. {advice}")
 
 
 def _check_enough(problem: Problem, count: int, what: str) -> None:
@@ -147,7 +164,11 @@ def _check_enough(problem: Problem, count: int, what: str) -> None:
 
 
 def _plan(problem: Problem, dataset: Dataset, options: Options) -> tuple[Plan, Dataset]:
-    """A plan that the engine can carry out. What can be refused is refused before Spark starts."""
+    """Return the plan, and the dataset with its memory lowered to what the driver can collect.
+
+    The plan is made twice. The first try refuses a request that cannot fit `--memory`, before Spark
+    starts. The second also respects the driver's limit, which is known only once Spark runs.
+    """
     if dataset.input.known_rows is not None:
         _check_enough(problem, dataset.input.known_rows, "rows")
     make_plan(problem, workload(dataset), options)
@@ -165,21 +186,29 @@ def _include(
     problem: Problem,
     builder: CoreSetBuilder,
     dataset: Dataset,
-    wanted: Included | None,
+    to_include: Included | None,
     options: Options,
 ) -> tuple[CoreSetBuilder, Block | None, Dataset]:
-    """Find the included rows. Under remote-edge the core-sets grow from them."""
-    if not wanted:
+    """Find the `--include` rows. Return the builder, those rows, and the dataset to go on with.
+
+    Under remote-edge the builder gets the included rows as `fixed`, so that its farthest-first
+    traversals start from them.
+    """
+    if not to_include:
         return builder, None, dataset
-    rows, dataset = find_included(dataset, wanted)
+    rows, dataset = find_included(dataset, to_include)
     if problem.min_distance:
         check_apart(rows, problem.min_distance, options)
     return replace(builder, fixed=rows.points) if problem.is_edge else builder, rows, dataset
 
 
-def _solve(
+def _first_picks(
     problem: Problem, dataset: Dataset, builder: CoreSetBuilder, coreset: CoreSet, included: Block
 ) -> tuple[Problem, Pool]:
+    """Solve on the core-set, and return the problem with its first picks.
+
+    Under conditions, the problem comes back as `pool_within` completes it.
+    """
     if not problem.is_plain:
         return solve_within(problem, dataset, coreset, included)
     if builder.is_generalized:

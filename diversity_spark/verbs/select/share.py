@@ -1,4 +1,4 @@
-"""`-k 2%`: from a share of the usable rows to a count of them."""
+"""Turning a k that is a share of the usable rows, such as `-k 2%`, into a count."""
 
 from dataclasses import replace
 
@@ -14,24 +14,30 @@ from diversity_spark.verbs.select.mapreduce.rounds import workload
 
 
 def count_share(dataset: Dataset, options: Options) -> tuple[Dataset, Options]:
-    """The options with a count for k. A share takes a pass, unless it is plainly too large."""
+    """Return the dataset, and the options with k as a count of rows.
+
+    A share costs one pass, which counts the usable rows. Where the input's length is known, a share
+    that is too large for the memory is refused before that pass.
+    """
     if not isinstance(share := options.k, Share):
         return dataset, options
     is_cap = options.min_distance is not None or options.max_similarity is not None
     if (rows := dataset.input.known_rows) and options.objective in OBJECTIVES and not is_cap:
-        most = with_k(options, share.of(rows))
-        make_plan(Problem.plain(OBJECTIVES[options.objective], most.k), workload(dataset), most)
+        at_most = with_k(options, share.of(rows))
+        make_plan(
+            Problem.plain(OBJECTIVES[options.objective], at_most.k), workload(dataset), at_most
+        )
     # A row without a score is not usable either.
     tagger = tagger_of(dataset, options.only(Conditions), options.only(ReadOptions))
     tagged = dataset.with_reader(replace(dataset.reader, tagger=tagger))
-    _, tally = tagged.reduce(_Reading(), "Counting rows")
+    _, tally = tagged.reduce(_CountRows(), "Counting rows")
     return replace(dataset, tally=tagged.counted(tally).tally), with_k(
         options, share.of(tally.usable)
     )
 
 
-class _Reading(Pass[None]):
-    """A pass for the sake of its tally."""
+class _CountRows(Pass[None]):
+    """A pass that finds nothing. It is run for the tally of rows that every pass returns."""
 
     def look(self, block: Block) -> None:
         return None

@@ -1,11 +1,11 @@
-"""From a run's options to its problem, and to a dataset whose rows carry what that needs.
+"""Turning a run's options into a `Problem`, and tagging the dataset's rows for its conditions.
 
-What the conditions know of a row travels as its tags, so they act inside the core-sets and scans.
+A row's group, its score and its distance to the `--away-from` rows travel with its point as tags.
+The core-sets and the scans read those tags, and so keep the rows that the conditions need.
 """
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -21,9 +21,7 @@ from diversity_spark.common.options import MAX_K, Conditions, Options, ReadOptio
 from diversity_spark.compute.block import GROUP, SCORE, Block, Pool
 from diversity_spark.io.features.tags import Tagger
 from diversity_spark.io.formats.cells import as_cell
-from diversity_spark.runtime.datasets.broadcast_points import (
-    BroadcastPoints,
-)
+from diversity_spark.runtime.datasets.broadcast_points import BroadcastPoints
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.second_table import naming_option, open_second_table
 from diversity_spark.runtime.datasets.tagging import tagger_of, with_tags
@@ -33,13 +31,16 @@ from diversity_spark.verbs.select.conditions.include import Included, read_inclu
 def define_problem(
     dataset: Dataset, options: Options
 ) -> tuple[Problem, Dataset, Included | None, BroadcastPoints]:
-    """The problem, the dataset with its tags, and the rows of --include and --away-from."""
+    """Return the problem, the tagged dataset, the `--include` rows and the `--away-from` points.
+
+    The `--include` rows are only read here. `find_included` looks them up in the input.
+    """
     k, reading = options.k or MAX_K, options.only(ReadOptions)
     tagger = tagger_of(dataset, options.only(Conditions), reading)
     radius = radius_of(options, tagger.features.metric)
     with naming_option("--include"):
-        second = open_second_table(options.include, reading)
-        included = read_included(second, dataset, k) if second else None
+        include_table = open_second_table(options.include, reading)
+        included = read_included(include_table, dataset, k) if include_table else None
     dataset, tags, away = with_tags(dataset, tagger, options.away_from, reading)
     problem = Problem(
         {**OBJECTIVES, REPRESENTATIVE.name: REPRESENTATIVE}[options.objective],
@@ -55,7 +56,7 @@ def define_problem(
 def solve_within(
     problem: Problem, dataset: Dataset, coreset: CoreSet, included: Block
 ) -> tuple[Problem, Pool]:
-    """The problem with what the core-set tells of the scores and groups, and its first picks."""
+    """Return the problem as `pool_within` completes it, and greedy first picks that meet it."""
     problem, pool = pool_within(problem, dataset, coreset, included)
     return problem, Pool(pool, greedy(problem, pool))
 
@@ -63,7 +64,12 @@ def solve_within(
 def pool_within(
     problem: Problem, dataset: Dataset, coreset: CoreSet, included: Block
 ) -> tuple[Problem, Block]:
-    """That problem, and its rows to pick from: the fixed ones, then the core-set's."""
+    """Complete the problem from the core-set, and return it with the pool of rows to pick from.
+
+    The core-set gives the range of the scores and the distance that this range is worth. It also
+    shows whether the quotas can be met, and which rows they force into the answer. The pool has the
+    fixed rows first, and then the core-set's other rows.
+    """
     pool = dataset.input.extend(included, coreset.block) if included else coreset.block
     if SCORE in problem.tags:
         centers, scores = coreset.block.take(coreset.centers), coreset.block.tags[SCORE]
@@ -73,7 +79,7 @@ def pool_within(
         problem = replace(problem, scoring=scoring)
     if GROUP in problem.tags:
         problem.quota.check(pool, problem.fixed, partial(_group_names, dataset))
-        # A group with just its minimum of rows gives them all, so they are as good as included.
+        # If a group has exactly its minimum of rows, all must be picked, so they become fixed rows.
         groups = groups_of(pool)
         certain = (np.bincount(groups) == problem.quota.at_least)[groups]
         certain[: problem.fixed] = True
@@ -83,6 +89,7 @@ def pool_within(
 
 
 def _group_names(dataset: Dataset, rows: Block) -> list[str]:
+    """Each row's group as a message shows it."""
     assert dataset.reader.tagger
     values = dataset.input.fetch(rows)[dataset.reader.tagger.group].to_pylist()
     return ["null" if value is None else repr(as_cell(value)[:40]) for value in values]
@@ -90,9 +97,9 @@ def _group_names(dataset: Dataset, rows: Block) -> list[str]:
 
 def describe(
     problem: Problem, conditions: Conditions, tagger: Tagger, included: int, away: int
-) -> dict[str, Any]:
-    """The report's `conditions`."""
-    facts: dict[str, Any] = {
+) -> dict[str, object]:
+    """The report's `conditions`. `included` and `away` count the rows of those two options."""
+    facts: dict[str, object] = {
         "include": included or None,
         "away_from": away or None,
         "min_distance": problem.min_distance,

@@ -1,4 +1,9 @@
-"""Finding the input rows that `--include` stands for."""
+"""`--include`: finding the input rows that the user's included rows refer to.
+
+Included rows come as a table, whose rows are matched to input rows on the columns that both have.
+They may also come as positions, which `include_positions.py` handles. Either way, one pass finds
+the input rows.
+"""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -25,8 +30,13 @@ from diversity_spark.verbs.select.conditions.include_positions import AtPosition
 
 
 @dataclass(frozen=True, eq=False)
-class ToMatch:
-    """The `rows` as given, in the columns that the input shares. Equal rows share a number."""
+class RowsToMatch:
+    """Included rows that are given as a table, and have yet to be found in the input.
+
+    `rows` has the columns that the input shares. `numbers[i]` is the position of the first row that
+    equals row i, and `matcher` tags each input row with the number of the included row that it
+    matches.
+    """
 
     rows: pa.Table
     matcher: Matcher
@@ -36,30 +46,31 @@ class ToMatch:
         return len(self.rows)
 
 
-Included = ToMatch | AtPositions
+Included = RowsToMatch | AtPositions
 
 
-def read_included(second: SecondTable, dataset: Dataset, most: int) -> Included:
-    """The rows of `second`, which may be `most`."""
-    return at_positions(second.given, dataset, most) or _to_match(second, dataset, most)
+def read_included(table: SecondTable, dataset: Dataset, most: int) -> Included:
+    """Read what `--include` gives, as positions or as rows. More than `most` are refused."""
+    return at_positions(table.given, dataset, most) or _read_rows_to_match(table, dataset, most)
 
 
-def _to_match(second: SecondTable, dataset: Dataset, most: int) -> ToMatch:
-    # The row numbers that a reader makes up count the included rows, not the input's.
-    made_up = {"row", FILE.name} & set(Hints.of(second.schema).labels)
+def _read_rows_to_match(table: SecondTable, dataset: Dataset, most: int) -> RowsToMatch:
+    # Do not match on columns that the reader added. Its row numbers count the included rows, not
+    # the input's.
+    made_up = {"row", FILE.name} & set(Hints.of(table.schema).labels)
     shared = {
         found[0]: name
-        for name in second.schema.names
+        for name in table.schema.names
         if name.casefold() not in PICK_COLUMNS and name not in made_up
         if (found := spelt_like(name, dataset.input.schema.names))
     }
     if not shared:
         raise InputError(
-            f"Its columns are {listed(second.schema.names)}, and the input has none of them: "
+            f"Its columns are {listed(table.schema.names)}, and the input has none of them: "
             f"{listed(dataset.input.schema.names)}."
         )
     tables: list[pa.Table] = []
-    for batch in second.batches(list(shared.values())):
+    for batch in table.batches(list(shared.values())):
         tables.append(pa.table(batch).select(list(shared.values())).rename_columns(list(shared)))
         if (count := sum(map(len, tables))) > most:
             raise InputError(
@@ -67,19 +78,19 @@ def _to_match(second: SecondTable, dataset: Dataset, most: int) -> ToMatch:
                 "give them as --away-from."
             )
     rows = concat_rows(tables)
-    return ToMatch(rows, *Matcher.of(rows, dataset.input.schema, dataset.reader.features))
+    return RowsToMatch(rows, *Matcher.of(rows, dataset.input.schema, dataset.reader.features))
 
 
 def find_included(dataset: Dataset, included: Included) -> tuple[Block, Dataset]:
-    """One input row for each included row, in their order: the first that matches and is free.
+    """Find an input row for each included row, in their order, and the dataset to go on with.
 
-    Also the dataset to go on with.
+    Each included row takes the first matching input row that no earlier one has taken.
     """
     if isinstance(included, AtPositions):
         return included.find(dataset)
-    reader = _matching(dataset.reader, included.matcher)
+    reader = _with_matcher(dataset.reader, included.matcher)
     wanted = np.bincount(included.numbers, minlength=len(included))
-    # One match too many shows that the choice was open.
+    # Ask for one match more than is needed. Getting it shows that an included row is ambiguous.
     found, tally = replace(dataset, reader=reader, steps=()).reduce(
         _FirstMatches(wanted + 1), "Finding the included rows"
     )
@@ -91,18 +102,19 @@ def find_included(dataset: Dataset, included: Included) -> tuple[Block, Dataset]
     rows = dataset.through_steps(_FirstMatches(wanted).look(found).take(places))
     if not reader.carry:
         return rows.without(MATCH), dataset
-    # Rows without lasting ids are told from their twins by their tags, so these have to stay.
+    # A DataFrame's rows have no lasting ids, so rows with equal points are told apart by their
+    # tags. Later passes must therefore set the match tag too.
     return rows, dataset.with_reader(reader)
 
 
-def _matching(reader: Reader, matcher: Matcher) -> Reader:
+def _with_matcher(reader: Reader, matcher: Matcher) -> Reader:
     tagger = reader.tagger or Tagger(reader.features)
     return replace(reader, tagger=replace(tagger, matcher=matcher))
 
 
 @dataclass(frozen=True, eq=False)
 class _FirstMatches(Pass[Block]):
-    """The first `counts[n]` rows that match number n, in the order of the numbers."""
+    """The pass that finds the first `counts[n]` rows with match number n, ordered by number."""
 
     counts: np.ndarray
 
@@ -118,8 +130,8 @@ class _FirstMatches(Pass[Block]):
         return int(self.counts.sum()) * row_bytes
 
 
-class _Likest(Pass[Block]):
-    """The first row with the most cells that agree."""
+class _MostSimilarRow(Pass[Block]):
+    """The pass that finds the first input row with the most cells equal to an unmatched row's."""
 
     def look(self, block: Block) -> Block:
         return block.take(np.argmax(block.tags[MATCH], keepdims=True))
@@ -132,29 +144,38 @@ class _Likest(Pass[Block]):
 
 
 def _difference(row: pa.Table, dataset: Dataset) -> str | None:
-    """How `row` differs from the input row most like it, if any is. This takes a pass."""
+    """Describe how the unmatched `row` differs from the most similar input row. This takes a pass.
+
+    Returns None if there is no such difference to show.
+    """
     if row.num_columns == 1:
         return None
-    likeness = Resemblance.of(row, dataset.input.schema, dataset.reader.features)[0]
-    matching = dataset.with_reader(_matching(dataset.reader, likeness))
-    best, _ = matching.reduce(_Likest(), "Finding the likest row")
+    resemblance = Resemblance.of(row, dataset.input.schema, dataset.reader.features)[0]
+    matching = dataset.with_reader(_with_matcher(dataset.reader, resemblance))
+    best, _ = matching.reduce(_MostSimilarRow(), "Finding the likest row")
     if not best or not best.tags[MATCH][0]:
         return None
-    likest = dataset.input.fetch(best)
-    for name in likeness.differing(likest)[:1]:
-        ours, its = (as_cell(python_values(kinds.plain(t[name]))[0])[:40] for t in (row, likest))
-        return f"its {name!r} is {ours!a}, where the input row most like it has {its!a}"
+    similar = dataset.input.fetch(best)
+    for name in resemblance.differing(similar)[:1]:
+        given, found = (
+            as_cell(python_values(kinds.plain(t[name]))[0])[:40] for t in (row, similar)
+        )
+        return f"its {name!r} is {given!a}, where the input row most like it has {found!a}"
     return None
 
 
-def _check_matches(included: ToMatch, surplus: np.ndarray, dataset: Dataset) -> None:
+def _check_matches(included: RowsToMatch, surplus: np.ndarray, dataset: Dataset) -> None:
+    """Refuse an included row that has no match, and warn of one that has several.
+
+    `surplus[n]` is how many more input rows were found for match number n than are needed.
+    """
     columns, schema = listed(included.rows.column_names), dataset.input.schema
     if len(short := np.flatnonzero(surplus < 0)):
-        twins = np.flatnonzero(included.numbers == short[0])
-        row = twins[surplus[short[0]]]
+        copies = np.flatnonzero(included.numbers == short[0])
+        row = copies[surplus[short[0]]]
         fault = "matches no usable input row"
-        if row != twins[0]:
-            fault = f"repeats row {twins[0] + 1:,}, and no further input row matches"
+        if row != copies[0]:
+            fault = f"repeats row {copies[0] + 1:,}, and no further input row matches"
         elif difference := _difference(included.rows.slice(row, 1), dataset):
             raise InputError(
                 f"--include row {row + 1:,} {fault}: {difference}. Mend it, or keep only the "
@@ -165,9 +186,9 @@ def _check_matches(included: ToMatch, surplus: np.ndarray, dataset: Dataset) -> 
             f"--include row {row + 1:,} {fault} on {columns}: {shown}. Mend or remove it."
         )
     others = set(schema.names) - set(included.rows.column_names) - set(Hints.of(schema).labels)
-    if others and len(open_rows := np.flatnonzero(surplus > 0)):
+    if others and len(ambiguous := np.flatnonzero(surplus > 0)):
         warnings.warn(
-            f"--include row {open_rows[0] + 1:,} matches several input rows on {columns}; the "
+            f"--include row {ambiguous[0] + 1:,} matches several input rows on {columns}; the "
             "first is taken.",
             DiversityWarning,
             stacklevel=2,

@@ -1,7 +1,6 @@
 """`include=[3, 7]`: included rows that are given by their positions in an input held in memory."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,10 @@ from diversity_spark.runtime.datasets.splits import SplitInput
 
 @dataclass(frozen=True, eq=False)
 class AtPositions(Pass[Block]):
-    """The rows at `positions`, which have these `ids`, and the pass that finds the usable ones."""
+    """Included rows that are given by position, and the pass that finds them in the input.
+
+    `ids[i]` is the id of the row at `positions[i]`.
+    """
 
     positions: np.ndarray
     ids: np.ndarray
@@ -36,12 +38,12 @@ class AtPositions(Pass[Block]):
         return 0
 
     def find(self, dataset: Dataset) -> tuple[Block, Dataset]:
-        """The rows in the order given, and the dataset to go on with."""
+        """Return the rows in the order given, and the dataset with the pass's row counts."""
         found, tally = replace(dataset, steps=()).reduce(self, "Finding the included rows")
         dataset = dataset.counted(tally)
-        for position in self.positions[~np.isin(self.ids, found.ids if found else [])][:1]:
+        if len(unusable := self.positions[~np.isin(self.ids, found.ids if found else [])]):
             raise InputError(
-                f"--include has the position {position:,}, whose row has no usable "
+                f"--include has the position {unusable[0]:,}, whose row has no usable "
                 f"{dataset.reader.needs}. Mend the row, or leave it out."
             )
         assert found is not None
@@ -49,10 +51,11 @@ class AtPositions(Pass[Block]):
         return dataset.through_steps(found.take(order)), dataset
 
 
-def at_positions(given: Any, dataset: Dataset, most: int) -> AtPositions | None:
-    """None unless `given` is a flat list of whole numbers that cannot be points.
+def at_positions(given: object, dataset: Dataset, most: int) -> AtPositions | None:
+    """Read `given` as positions in the input, of which there may be up to `most`.
 
-    There may be `most` of them.
+    Returns None unless `given` is a flat list of whole numbers. It is None too if the input's
+    points have one dimension, since the numbers could then be points.
     """
     positions = _whole_numbers(given)
     if positions is None or dataset.reader.features.dimensions == 1:
@@ -63,11 +66,11 @@ def at_positions(given: Any, dataset: Dataset, most: int) -> AtPositions | None:
             "Positions are for an input held in memory. Give the rows, or a table of their ids."
         )
     count = dataset.input.known_rows or 0
-    for position in positions[(positions < 0) | (positions >= count)][:1]:
-        raise InputError(f"The position {position:,} is not among the input's {count:,} rows.")
+    if len(outside := positions[(positions < 0) | (positions >= count)]):
+        raise InputError(f"The position {outside[0]:,} is not among the input's {count:,} rows.")
     distinct, repeats = np.unique(positions, return_counts=True)
-    for position in distinct[repeats > 1][:1]:
-        raise InputError(f"The position {position:,} is there twice.")
+    if len(repeated := distinct[repeats > 1]):
+        raise InputError(f"The position {repeated[0]:,} is there twice.")
     if len(positions) > most:
         raise InputError(
             f"It has {len(positions):,} positions, and they count towards k={most:,}. Raise -k."
@@ -77,8 +80,11 @@ def at_positions(given: Any, dataset: Dataset, most: int) -> AtPositions | None:
     return AtPositions(positions, (numbers << OFFSET_BITS) + positions - starts[numbers])
 
 
-def _whole_numbers(given: Any) -> np.ndarray | None:
-    """A named column is left out: it holds values to match, such as ids."""
+def _whole_numbers(given: object) -> np.ndarray | None:
+    """`given` as an array, if it is a flat list, array or tensor of whole numbers; else None.
+
+    A named column, such as a pandas Series, gives None: it holds values to match, such as ids.
+    """
     if isinstance(given, list | tuple | range):
         if not all(isinstance(item, int | np.integer) for item in given):
             return None

@@ -1,8 +1,12 @@
-"""`--min-distance`: picks that are R apart, and that leave no row R or farther from them all.
+"""`--min-distance R`: picks that are at least R apart, with every row nearer than R to a pick.
 
-In each round every partition offers rows that are R from the picks so far, and the driver takes
-those that are also R from each other. A row that was near only a rejected offer comes up in the
-next round. It ends when the radii prove that no such row is left.
+Such a set is called an R-net. It is built in rounds of one pass each. Every partition builds a
+core-set of rows that are at least R from the picks so far, and the driver picks those of them that
+are also R from each other.
+
+A row may be near a center that the driver rejects, and near no pick. That row comes up in a later
+round. The rounds end when the radii of the core-set and of the driver's traversal add up to less
+than R, which proves that no such row is left.
 """
 
 from dataclasses import dataclass
@@ -28,10 +32,12 @@ from diversity_spark.verbs.select.mapreduce.rounds import build_coreset
 
 @dataclass(frozen=True)
 class PickedNet:
-    """`picks` start with the included rows, and took that many `passes` after the first.
+    """The picks for `--min-distance`, which start with the included rows.
 
-    Unless -k held them back, they are in pick order: `gaps` has each one's distance to the nearest
-    earlier pick or --away-from row, and no as many rows have a value above `upper_bound`.
+    `passes` counts the passes that they took after the first. If `-k` cut the picks short, `gaps`
+    is None and there is no bound. Otherwise the picks are in their final order, `gaps` has each
+    pick's distance to the nearest earlier pick or `--away-from` row, and `upper_bound` holds for
+    any selection of the same size.
     """
 
     picks: Block
@@ -41,9 +47,10 @@ class PickedNet:
 
 
 def check_apart(included: Block, distance: float, options: Options) -> None:
+    """Refuse included rows that are within `distance` of each other or of an `--away-from` row."""
     gaps = gaps_in_turn(included)
     if len(close := np.flatnonzero(gaps < distance)):
-        other = "an earlier one" + " or an --away-from row" * (GAP in included.tags)
+        other = "an earlier one or an --away-from row" if GAP in included.tags else "an earlier one"
         raise InputError(
             f"--include row {close[0] + 1:,} is {gaps[close[0]]:.6g} from {other}, which is below "
             f"{radius_as_given(options, distance)}. Remove it, or lower the distance."
@@ -51,13 +58,23 @@ def check_apart(included: Block, distance: float, options: Options) -> None:
 
 
 def pick_net(
-    dataset: Dataset, builder: CoreSetBuilder, first: CoreSet, included: Block, options: Options
+    dataset: Dataset,
+    builder: CoreSetBuilder,
+    first_coreset: CoreSet,
+    included: Block,
+    options: Options,
 ) -> PickedNet:
-    """`first` is the core-set that `builder` gave in the first round."""
+    """Pick rows until every row is covered, or until there are as many picks as `-k` allows.
+
+    `first_coreset` is what `builder` gave in the first round, and `builder.stop_below` is the
+    distance.
+    """
     room, distance = min(MAX_K, dataset.memory // dataset.row_bytes), builder.stop_below
     most, given = min(options.k or room, room), radius_as_given(options, distance)
-    # One pick too many shows that the cap holds the picks back.
-    found, walk, passes = _rounds(dataset, builder, first, included, most + 1, most == options.k)
+    # Ask for one pick more than is allowed. Getting it shows that the limit cut the picks short.
+    found, walk, passes = _pick_in_rounds(
+        dataset, builder, first_coreset, included, most + 1, most == options.k
+    )
     if not (picks := join([included, *found])):
         raise InputError(
             f"Every row is nearer than {given} to an --away-from row, so there is nothing to "
@@ -71,10 +88,11 @@ def pick_net(
             f"Keeping to {given} takes more than {most:,} picks. Raise the distance, or cap the "
             f"picks with -k{memory}. `thin` keeps any number of rows."
         )
-    bound = by_traversal(walk.distances, first.radius) if len(walk.indices) else np.inf
+    bound = by_traversal(walk.distances, first_coreset.radius) if len(walk.indices) else np.inf
     if len(picks) > len(included) + len(walk.indices):
-        # The traversal would have gone on at no more than its radius.
-        bound = by_traversal(np.append(walk.distances, walk.radius), first.radius)
+        # Later rounds added picks. For the bound, the first traversal's next distance would have
+        # been at most its radius. Then put the picks of all rounds in one farthest-first order.
+        bound = by_traversal(np.append(walk.distances, walk.radius), first_coreset.radius)
         rest = join(found)
         initial = gaps_to_given(rest, included.points)
         walk = net_traversal(rest.points, len(rest), initial, distance, "Ordering the picks")
@@ -89,37 +107,42 @@ def pick_net(
     return PickedNet(picks, passes, gaps, bound)
 
 
-def _rounds(
+def _pick_in_rounds(
     dataset: Dataset,
     builder: CoreSetBuilder,
-    offers: CoreSet,
+    coreset: CoreSet,
     included: Block,
     most: int,
     is_cap: bool,
 ) -> tuple[list[Block], Traversal, int]:
-    """Each round's picks, the first round's traversal, and the further passes."""
+    """Return each round's picks, the first round's traversal, and the number of further passes.
+
+    The rounds stop at `most` picks, the included rows among them. `is_cap` says that this limit
+    comes from `-k`.
+    """
     broadcasts = Broadcasts(dataset.input.engine, dataset.memory // 2)
     distance, room = builder.stop_below, max(most - len(included), 0)
     picks, walks, taken, passes = list[Block](), list[Traversal](), BroadcastPoints(), 0
     while True:
-        points, initial = offers.block.points, gaps_to_given(offers.block, builder.fixed)
+        points, initial = coreset.block.points, gaps_to_given(coreset.block, builder.fixed)
         if is_cap and room < len(points):
             walk = farthest_first(points, room, initial=initial, stop_below=distance)
         else:
             walk = net_traversal(points, room, initial, distance, "Picking; rows covered")
-        new = offers.block.take(walk.indices)
-        # A later round's gaps count the earlier picks too, and the picks' own tags must not.
+        new = coreset.block.take(walk.indices)
+        # In a later round, a row's gap tag also counts the earlier picks. A pick's tag must count
+        # only the --away-from rows, so it is computed again.
         picks.append(dataset.through_steps(new.without(GAP)) if passes else new)
         walks.append(walk)
         room -= len(new)
-        # Only where two radii add up is there any rounding to allow for.
-        rounding = ROUNDING if offers.radius and walk.radius else 0.0
-        if not room or (offers.radius + walk.radius) * (1 + rounding) < distance:
+        # Rounding needs a margin only if both radii are above 0, so that they are really added.
+        rounding = ROUNDING if coreset.radius and walk.radius else 0.0
+        if not room or (coreset.radius + walk.radius) * (1 + rounding) < distance:
             break
         taken = taken.plus(new.points if passes else join([included, new]).points, broadcasts)
         builder, passes = CoreSetBuilder(builder.centers, stop_below=distance), passes + 1
         later, _ = build_coreset(dataset.map(taken.measure), builder, f"Round {passes + 1}")
         if not later:
             break
-        offers = later
+        coreset = later
     return picks, walks[0], passes

@@ -1,8 +1,11 @@
-"""Farthest-first down to a distance, on all of the driver's cores, saying how far it has come.
+"""A farthest-first traversal down to a given distance, on all the driver's cores, with progress.
 
-Each stage picks among the points with the widest gaps, for as long as no other could win. The rest
-then meet the new picks in parallel, and those that are covered drop out for good. `farthest_first`
-is lazier, which pays only where it stops after k picks and leaves most points uncovered.
+It works in stages. A stage runs farthest-first on the points with the widest gaps, for as long as
+no other point could be the farthest. Threads then update the gaps of all uncovered points against
+the new picks. A point whose gap falls below the distance is covered, and is never measured again.
+
+`farthest_first` alone puts off more of these updates. That pays only if it stops after k picks and
+leaves most points uncovered.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -26,7 +29,10 @@ _FEWEST_A_THREAD = 2048
 def net_traversal(
     points: Points, most: int, initial: np.ndarray | None, distance: float, label: str
 ) -> Traversal:
-    """The picks of `farthest_first` with `stop_below` at `distance`, which is above 0."""
+    """Return the picks of `farthest_first(points, most, initial=initial, stop_below=distance)`.
+
+    `distance` must be above 0. `label` names the step in the progress display.
+    """
     announce(label)
     if len(points) <= _FEWEST_IN_POOL or (initial is None and box_tree.suits(points, most)):
         return farthest_first(points, most, initial=initial, stop_below=distance)

@@ -1,9 +1,13 @@
-"""The third round: distinct real rows for centers with multiplicities (Lemma 7, Theorem 10).
+"""Round 3 of the three-round algorithm: finding distinct rows for the picks (Lemma 7, Theorem 10).
 
-A row can stand for any center within the radius, so this is a bipartite matching. Each partition
-keeps the rows of one maximum matching, at most k. Those rows lose nothing: the sets of rows that
-can be matched form a matroid, so the union of bases spans the whole input. No row has to be in the
-partition where the first round saw it.
+Round 2 on a generalized core-set may pick one center several times. The paper's *instantiation*
+replaces those copies by distinct input rows near the center. A row may stand for any picked center
+that is within the radius, so this is a bipartite matching between rows and copies of centers.
+
+Each partition keeps only the rows of one maximum matching, which are at most k. Dropping its other
+rows loses nothing: the sets of rows that can be matched form a matroid, so the union of the
+partitions' bases spans the whole input. The rows need not be in the partitions where round 1 saw
+them.
 """
 
 from collections import deque
@@ -22,14 +26,15 @@ from diversity_spark.compute.metrics.points import Points
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.passes import BLOCK_BYTES, Pass
 
-# The distances held at once: 16 MB.
+# The most distances that are held at once, which take 16 MB.
 _MATRIX_CELLS = 2**21
+# In a `matched` array, which gives each point's center, this marks a point that has none.
 _FREE = -1
 
 
 @dataclass(frozen=True)
 class DelegateRequest(Pass[Block]):
-    """`counts[c]` distinct rows are wanted within `radius` of `centers[c]`."""
+    """The pass that finds `counts[c]` distinct rows within `radius` of each `centers[c]`."""
 
     centers: Points
     counts: np.ndarray
@@ -37,14 +42,14 @@ class DelegateRequest(Pass[Block]):
 
     @classmethod
     def of(cls, coreset: CoreSet, clusters: np.ndarray) -> "DelegateRequest":
-        """For a solution that names each of the core-set's `clusters` as often as it takes it."""
+        """The request for a solution, given as the core-set's cluster of each pick."""
         chosen, counts = np.unique(clusters, return_counts=True)
         points = coreset.block.points.take(coreset.centers[chosen])
         # The margin covers rounding in the sums of radii and in the distances.
         return cls(points, counts, float(coreset.radii[chosen].max()) * (1 + 1e-8))
 
     def look(self, block: Block) -> Block:
-        """As many of the wanted rows as the block can give, near ones first."""
+        """The block's rows in a maximum matching, which prefers rows near their centers."""
         return block.take(match(block.points, self))
 
     def merge(self, findings: list[Block]) -> Block:
@@ -58,7 +63,10 @@ class DelegateRequest(Pass[Block]):
 
 
 def instantiate(dataset: Dataset, coreset: CoreSet, clusters: np.ndarray) -> Block:
-    """One distinct input row for each entry of `clusters`, within the radius of its center."""
+    """Find a distinct input row for each entry of `clusters`, within the radius of its center.
+
+    This takes a pass, unless no cluster is picked twice: the centers themselves are then the rows.
+    """
     request = DelegateRequest.of(coreset, clusters)
     if request.counts.max() == 1:
         return coreset.block.take(coreset.centers[clusters])
@@ -72,66 +80,82 @@ def instantiate(dataset: Dataset, coreset: CoreSet, clusters: np.ndarray) -> Blo
 
 
 def match(points: Points, request: DelegateRequest) -> np.ndarray:
-    """The positions of the points in one maximum matching to the request, in rising order."""
+    """The positions of the points in one maximum matching to the request, in rising order.
+
+    Two greedy steps match what they can, and augmenting paths then make the matching maximum.
+    """
     if not len(points):
         return np.empty(0, np.int64)
     owners, gaps = nearest(points, request.centers)
     near = np.flatnonzero(gaps <= request.radius)
-    serves = _nearest_first(owners[near], gaps[near], request.counts)
-    short = request.counts - np.bincount(serves[serves != _FREE], minlength=len(request.counts))
-    if short.any() and (serves == _FREE).any():
+    matched = _nearest_first(owners[near], gaps[near], request.counts)
+    missing = request.counts - np.bincount(matched[matched != _FREE], minlength=len(request.counts))
+    if missing.any() and (matched == _FREE).any():
         points = points.take(near)
-        _take_free(points, request, serves, short)
-        stuck = np.zeros(len(short), np.bool_)
-        for center in np.repeat(np.arange(len(short)), short).tolist():
-            if not stuck[center] and (serves == _FREE).any():
-                _augment(points, request, serves, center, stuck)
-    return near[serves != _FREE]
+        _take_free(points, request, matched, missing)
+        stuck = np.zeros(len(missing), np.bool_)
+        for center in np.repeat(np.arange(len(missing)), missing).tolist():
+            if not stuck[center] and (matched == _FREE).any():
+                _augment(points, request, matched, center, stuck)
+    return near[matched != _FREE]
 
 
 def _nearest_first(owners: np.ndarray, gaps: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Give each center the nearest of the points that have it as their nearest center."""
+    """Match each center to the closest of the points whose nearest center it is.
+
+    Center c takes up to `counts[c]` points. Returns each point's center, or `_FREE`.
+    """
     order = np.argsort(gaps, kind="stable")
     taken = order[first_of_each(owners[order], counts.copy())]
-    serves = np.full(len(order), _FREE)
-    serves[taken] = owners[taken]
-    return serves
+    matched = np.full(len(order), _FREE)
+    matched[taken] = owners[taken]
+    return matched
 
 
 def _take_free(
-    points: Points, request: DelegateRequest, serves: np.ndarray, short: np.ndarray
+    points: Points, request: DelegateRequest, matched: np.ndarray, missing: np.ndarray
 ) -> None:
-    """Give the centers that are `short` their nearest free points."""
-    needy, step = np.flatnonzero(short), max(1, _MATRIX_CELLS // len(points))
-    for centers in np.split(needy, range(step, len(needy), step)):
+    """Match each center that still lacks points to the nearest free points within the radius.
+
+    `missing[c]` counts the points that center c lacks. `matched` and `missing` are updated in
+    place.
+    """
+    unfilled, step = np.flatnonzero(missing), max(1, _MATRIX_CELLS // len(points))
+    for centers in np.split(unfilled, range(step, len(unfilled), step)):
         matrix = pairwise(request.centers.take(centers), points)
         for center, gaps in zip(centers, matrix, strict=True):
             reach = gaps <= request.radius
-            free = np.flatnonzero(reach & (serves == _FREE))
-            taken = free[np.argsort(gaps[free], kind="stable")[: short[center]]]
-            serves[taken] = center
-            # With no point of another center in reach, no exchange can help it either.
-            hopeful = (reach & (serves != center)).any()
-            short[center] = short[center] - len(taken) if hopeful else 0
+            free = np.flatnonzero(reach & (matched == _FREE))
+            taken = free[np.argsort(gaps[free], kind="stable")[: missing[center]]]
+            matched[taken] = center
+            # If the center already has every point within its reach, no augmenting path can help
+            # it.
+            can_exchange = (reach & (matched != center)).any()
+            missing[center] = missing[center] - len(taken) if can_exchange else 0
 
 
 def _augment(
-    points: Points, request: DelegateRequest, serves: np.ndarray, root: int, stuck: np.ndarray
+    points: Points, request: DelegateRequest, matched: np.ndarray, root: int, stuck: np.ndarray
 ) -> None:
-    """Find `root` one more point along a chain of exchanges, or mark all it reaches as `stuck`."""
+    """Match one more point to the center `root`, by a breadth-first search for an augmenting path.
+
+    Along the path each center takes a point from the next, and the last takes a free point. If
+    there is no path, every center that the search reached is marked as `stuck`, and later searches
+    skip it.
+    """
     came_from: dict[int, tuple[int, int]] = {root: (root, _FREE)}
     waiting = deque([root])
     while waiting:
         center = waiting.popleft()
         gaps = pairwise(request.centers.take(np.array([center])), points)[0]
         reach = np.flatnonzero(gaps <= request.radius)
-        if len(free := reach[serves[reach] == _FREE]):
+        if len(free := reach[matched[reach] == _FREE]):
             point = int(free[np.argmin(gaps[free])])
             while point != _FREE:
-                serves[point] = center
+                matched[point] = center
                 center, point = came_from[center]
             return
-        others, firsts = np.unique(serves[reach], return_index=True)
+        others, firsts = np.unique(matched[reach], return_index=True)
         for other, point in zip(others.tolist(), reach[firsts].tolist(), strict=True):
             if other not in came_from and not stuck[other]:
                 came_from[other] = (center, point)

@@ -1,4 +1,9 @@
-"""Dealing rows to partitions: as they are, at random, or against the algorithm."""
+"""`--partitioning`: assigning rows to partitions before round 1.
+
+Rows stay where they are read, or are shuffled at random, or are shuffled adversarially. The
+adversarial partitioning gives each partition a small region of the space, which is a hard case for
+the algorithm.
+"""
 
 from functools import partial
 
@@ -13,22 +18,22 @@ from diversity_spark.runtime.datasets.passes import Sample
 
 
 def repartition(dataset: Dataset, partitioning: str, seed: int) -> Dataset:
-    """The dataset with its rows dealt to the same number of partitions."""
+    """Return the dataset with its rows shuffled as asked, into the same number of partitions."""
     count = dataset.partitions
     if partitioning == "as-is" or count == 1:
         return dataset
     if partitioning == "random":
         return dataset.shuffle(partial(_at_random, seed, count))
-    # Regions of small volume in any metric: the cells around a few random rows.
+    # Adversarial: the Voronoi cells of a few random rows have a small volume in any metric.
     centers, tally = dataset.reduce(Sample(count, seed), "Sampling")
     return dataset.counted(tally).shuffle(partial(by_region, centers.points) if centers else None)
 
 
 def _at_random(seed: int, count: int, block: Block) -> np.ndarray:
-    # By id: the same on a retry, and different for identical rows.
+    # Hashing the id gives the same partition on a retry, and still separates identical rows.
     return (scramble(block.ids, seed) % np.uint64(count)).astype(np.int64)
 
 
 def by_region(centers: Points, block: Block) -> np.ndarray:
-    """Each row's partition: that of its nearest center."""
+    """Each row's partition, which is the position of its nearest center."""
     return nearest(block.points, centers)[0]

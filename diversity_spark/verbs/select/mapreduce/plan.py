@@ -1,4 +1,8 @@
-"""Choosing the algorithm and the core-set's size, or refusing a request that cannot fit."""
+"""Choosing the MapReduce algorithm and the core-set's size, or refusing what cannot fit in memory.
+
+As in the paper, k' is the number of centers in one partition's core-set, and ℓ is the number of
+partitions.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,17 +19,22 @@ from diversity_spark.common.errors import InputError
 from diversity_spark.common.options import Options, format_size
 from diversity_spark.compute.block import GROUP, SCORE, Block
 
-# Under conditions, more delegates than this in all slow the search by more than they help it.
+# Under conditions, the delegates that all clusters keep together. More slow the search by more than
+# they help it.
 _DELEGATES = 2**15
-# A cluster keeps this many anyway, where they fit, so that quotas leave the search a choice.
+# Each cluster still keeps this many rows if they fit, so that quotas leave the search a choice.
 _FEWEST_A_CLUSTER = 4
-# Under --min-distance, fewer offers from a partition than this would take many more passes.
-_FEWEST_OFFERS = 1024
+# Under --min-distance, fewer centers from each partition than this would take many more passes.
+_FEWEST_NET_CENTERS = 1024
 
 
 @dataclass(frozen=True)
 class Workload:
-    """The input's shape. `rows` errs high, and is None where it is unknown."""
+    """The sizes that a plan depends on.
+
+    `rows` estimates the input's length, errs high, and is None if unknown. `row_bytes` is what one
+    row takes in a block, and `memory` is the most bytes that a pass may bring back.
+    """
 
     partitions: int
     row_bytes: int
@@ -33,24 +42,28 @@ class Workload:
     memory: int
 
     def part_bytes(self, builder: CoreSetBuilder) -> int:
-        """The most that one core-set takes."""
+        """The most bytes that one partition's core-set takes."""
         return min(builder.rows, self.rows or 2**62) * self.row_bytes
 
     def union_bytes(self, builder: CoreSetBuilder) -> int:
-        """The most that the core-sets of all partitions take."""
+        """The most bytes that the core-sets of all partitions take together."""
         return min(
             self.partitions * self.part_bytes(builder), (self.rows or 2**62) * self.row_bytes
         )
 
-    def need(self, algorithm: str, builder: CoreSetBuilder) -> int:
-        """The memory that the algorithm needs. Merging needs room for two core-sets."""
+    def memory_needed(self, algorithm: str, builder: CoreSetBuilder) -> int:
+        """The bytes that `algorithm` needs.
+
+        Every algorithm needs room to merge two core-sets. All but the recursive one also hold the
+        whole union.
+        """
         merging = min(2 * self.part_bytes(builder), (self.rows or 2**62) * self.row_bytes)
         return merging if algorithm == "recursive" else max(merging, self.union_bytes(builder))
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`reason` is for the report."""
+    """An algorithm's name, the builder of its core-sets, and the report's reason for the choice."""
 
     algorithm: str
     builder: CoreSetBuilder
@@ -58,7 +71,7 @@ class Plan:
 
 
 class EveryRow(CoreSetBuilder):
-    """The core-set that is the input itself."""
+    """A builder whose core-set is the whole input, with each row as a center of radius 0."""
 
     def build(self, block: Block) -> CoreSet:
         ranks = np.arange(len(block))
@@ -66,30 +79,36 @@ class EveryRow(CoreSetBuilder):
 
 
 def make_plan(problem: Problem, load: Workload, options: Options) -> Plan:
-    """The first algorithm, cheapest first, whose core-set fits the memory with k' of k or more."""
+    """Choose the cheapest algorithm that fits the memory with k' ≥ k, and then its k'.
+
+    k' is the largest that fits, up to a default. A given `--coreset-size` is used as it is. If no
+    algorithm fits, the `InputError` says what would.
+    """
     least, most = problem.k, options.coreset_size or _default_centers(problem, load)
     if problem.min_distance:
-        if load.rows and _offers_every_row(load, options):
+        if load.rows and _needs_no_coreset(load, options):
             reason = "The input fits in memory, so the driver picks among all of its rows."
             return Plan("two-round", EveryRow(load.rows, stop_below=problem.min_distance), reason)
-        least = most = options.coreset_size or _offers(problem, load, options)
+        least = most = options.coreset_size or _net_centers(problem, load, options)
     least = options.coreset_size or least
     choices = _choices(problem, load, options, most)
     for algorithm, builder in choices:
-        if load.need(algorithm, replace(builder, centers=least)) <= load.memory:
+        if load.memory_needed(algorithm, replace(builder, centers=least)) <= load.memory:
             low, high = least, max(least, most)
             while low < high:
                 middle = (low + high + 1) // 2
-                fits = load.need(algorithm, replace(builder, centers=middle)) <= load.memory
+                fits = (
+                    load.memory_needed(algorithm, replace(builder, centers=middle)) <= load.memory
+                )
                 low, high = (middle, high) if fits else (low, middle - 1)
             builder = replace(builder, centers=low)
             return Plan(algorithm, builder, _reason(problem, load, options, algorithm, builder))
     algorithm, builder = choices[-1]
-    raise InputError(_refusal(problem, load, algorithm, replace(builder, centers=least)))
+    raise InputError(_does_not_fit(problem, load, algorithm, replace(builder, centers=least)))
 
 
 def _default_centers(problem: Problem, load: Workload) -> int:
-    """k' where memory is no object. The theorems' k' is far larger than practice needs."""
+    """The k' to use if memory allows. The theorems ask for far more than practice needs."""
     if problem.is_representative:
         # Half of the memory is left for the rows that scans bring.
         rows = min(most_rows(problem.k, load.memory), load.memory // 2 // load.row_bytes)
@@ -99,17 +118,21 @@ def _default_centers(problem: Problem, load: Workload) -> int:
     return max(problem.k + min(problem.k, 1024), 2048 // load.partitions)
 
 
-def _offers_every_row(load: Workload, options: Options) -> bool:
-    """Whether `--min-distance` can do with one traversal, where rounds would repeat its work."""
-    chosen = options.k or options.coreset_size or options.partitions or options.partitioning
+def _needs_no_coreset(load: Workload, options: Options) -> bool:
+    """Whether `--min-distance` should bring every row to the driver, for a single traversal.
+
+    Core-sets and rounds would only repeat that traversal's work. The rows must fit the memory, and
+    the user must not have set -k or any option of the algorithm.
+    """
+    is_tuned = options.k or options.coreset_size or options.partitions or options.partitioning
     fits = load.rows is not None and load.rows * load.row_bytes <= load.memory
-    return fits and not chosen and options.algorithm == "auto"
+    return fits and not is_tuned and options.algorithm == "auto"
 
 
-def _offers(problem: Problem, load: Workload, options: Options) -> int:
-    """k' for `--min-distance`. The number of picks is unknown, so it is what the memory holds."""
+def _net_centers(problem: Problem, load: Workload, options: Options) -> int:
+    """k' for `--min-distance`. The number of picks is unknown, so the memory decides."""
     room = load.memory // load.row_bytes
-    centers = min(room // 2, max(room // load.partitions, _FEWEST_OFFERS))
+    centers = min(room // 2, max(room // load.partitions, _FEWEST_NET_CENTERS))
     if options.algorithm not in ("auto", "recursive"):
         centers = min(centers, room // load.partitions)
     return max(1, min(centers, _default_centers(problem, load)))
@@ -118,14 +141,14 @@ def _offers(problem: Problem, load: Workload, options: Options) -> int:
 def _choices(
     problem: Problem, load: Workload, options: Options, centers: int
 ) -> list[tuple[str, CoreSetBuilder]]:
-    """The algorithms that the options allow, cheapest first, each with its core-set."""
+    """The algorithms that the options allow, cheapest first, each with its core-set builder."""
     k, asked = problem.k, options.algorithm
     if not (problem.is_plain and problem.objective.needs_delegates):
         names = {"auto": ["two-round", "recursive"], "recursive": ["recursive"]}
         builders = _builders(problem, centers * load.partitions, options.seed)
         return [(name, builder) for name in names.get(asked, ["two-round"]) for builder in builders]
     delegates, counts = CoreSetBuilder(k, k, counted=True), CoreSetBuilder(k, counted=True)
-    fewer = CoreSetBuilder(k, _random_share(k, load), counted=True)
+    fewer = CoreSetBuilder(k, _randomized_delegates(k, load), counted=True)
     shuffled = [("randomized", fewer)] if options.dealing == "random" else []
     return {
         "auto": [
@@ -142,14 +165,20 @@ def _choices(
 
 
 def _builders(problem: Problem, clusters: int, seed: int) -> list[CoreSetBuilder]:
-    """Core-sets with as many delegates as the conditions have use for, and then with fewer."""
+    """The core-set builders to try, those with the most delegates first.
+
+    This serves problems with conditions, and objectives that need no delegates. `clusters` is the
+    number of clusters in all partitions together.
+    """
     quota, tags = problem.quota, problem.tags
+    # A cluster keeps one set of delegates for each entry, with at most that many rows of a group.
     shares: tuple[int, ...] = ()
     if problem.is_representative:
         leaders = MatroidDelegates(quota, shares, tags) if GROUP in tags else None
         return [WeightedSampler(quota.k, policy=leaders, seed=seed)]
     if problem.is_edge:
-        # Two picks in one cluster are close whichever rows they are, so one a group is enough.
+        # Two picks in one cluster are close whichever rows they are, so a cluster needs only one
+        # row of each group.
         shares = (1,) if GROUP in tags or SCORE in tags else ()
     elif problem.objective.needs_delegates:
         shares = (quota.at_most, quota.at_least) if quota.at_least else (quota.at_most,)
@@ -163,8 +192,11 @@ def _builders(problem: Problem, clusters: int, seed: int) -> list[CoreSetBuilder
     return [CoreSetBuilder(quota.k, count, counted=True, policy=policy) for count in counts]
 
 
-def _random_share(k: int, load: Workload) -> int:
-    """Θ(max(log n, k/ℓ)): the likely most of any k rows in one partition (Theorem 7)."""
+def _randomized_delegates(k: int, load: Workload) -> int:
+    """The rows that a cluster keeps in the randomized algorithm: Θ(max(log n, k/ℓ)).
+
+    With high probability, no random partition has more than that of any k given rows (Theorem 7).
+    """
     log_n = math.log2(max(load.rows or 2**32, 2))
     return min(k, math.ceil(max(log_n, 2 * k / load.partitions)))
 
@@ -172,21 +204,23 @@ def _random_share(k: int, load: Workload) -> int:
 def _reason(
     problem: Problem, load: Workload, options: Options, algorithm: str, builder: CoreSetBuilder
 ) -> str:
+    """The report's `algorithm_reason`."""
     union, memory = format_size(load.union_bytes(builder)), format_size(load.memory)
-    sized = (
-        f"the core-sets of {load.partitions:,} partition{'s' * (load.partitions > 1)} with "
+    noun = "partitions" if load.partitions > 1 else "partition"
+    sizes = (
+        f"the core-sets of {load.partitions:,} {noun} with "
         f"k'={builder.centers:,} take up to {union} of the {memory} allowed"
     )
     if load.union_bytes(builder) > load.memory:
-        sized += ", so they are merged before they reach the driver"
+        sizes += ", so they are merged before they reach the driver"
     if options.algorithm == "auto":
-        reason = f"The cheapest algorithm that fits: {sized}."
+        reason = f"The cheapest algorithm that fits: {sizes}."
     elif options.algorithm != algorithm:
         reason = (
-            f"{options.objective} needs no delegates, so {options.algorithm} is two-round: {sized}."
+            f"{options.objective} needs no delegates, so {options.algorithm} is two-round: {sizes}."
         )
     else:
-        reason = f"As asked: {sized}."
+        reason = f"As asked: {sizes}."
     if algorithm == "recursive" and builder.is_generalized and problem.k > 1:
         reason += " They hold counts in place of delegates, as in three-round."
     if load.memory < options.memory:
@@ -194,21 +228,22 @@ def _reason(
     return reason
 
 
-def _refusal(problem: Problem, load: Workload, algorithm: str, builder: CoreSetBuilder) -> str:
-    cures = [f"--memory {format_size(load.need(algorithm, builder))}"]
-    # The other cures count on a core-set of centers alone.
+def _does_not_fit(problem: Problem, load: Workload, algorithm: str, builder: CoreSetBuilder) -> str:
+    """The message for a request that does not fit the memory, with options that would fit."""
+    remedies = [f"--memory {format_size(load.memory_needed(algorithm, builder))}"]
+    # The other remedies assume a core-set of centers alone, which conditions may not allow.
     rows = load.memory // load.row_bytes if problem.is_plain else 0
     if algorithm != "recursive" and 2 * builder.centers <= rows:
         if (partitions := load.memory // load.part_bytes(builder)) > 1:
-            cures.append(f"--partitions {partitions}")
-        cures.append("--algorithm auto")
+            remedies.append(f"--partitions {partitions}")
+        remedies.append("--algorithm auto")
     elif 2 * problem.k <= rows:
-        cures.append(f"--coreset-size {rows // 2} with --algorithm auto")
+        remedies.append(f"--coreset-size {rows // 2} with --algorithm auto")
     elif rows >= 2:
-        cures.append(f"-k {rows // 2} and --coreset-size {rows // 2} with --algorithm auto")
+        remedies.append(f"-k {rows // 2} and --coreset-size {rows // 2} with --algorithm auto")
     return (
         f"{algorithm} with k={problem.k:,} and k'={builder.centers:,} does not fit in "
         f"{format_size(load.memory)}, at {load.row_bytes:,} bytes a row. "
         "To keep a large share of the rows, use `thin --keep`. "
-        f"What would fit: {', or '.join(cures)}."
+        f"What would fit: {', or '.join(remedies)}."
     )

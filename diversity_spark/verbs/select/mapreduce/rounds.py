@@ -1,3 +1,18 @@
+"""The two rounds of the paper's MapReduce algorithm (Theorem 6).
+
+Round 1, `build_coreset`, reduces each partition to a core-set: by GMM for remote-edge and
+remote-cycle (Theorem 4), and by GMM-EXT for the other objectives (Theorem 5). These core-sets are
+composable, so their union is a core-set of the whole input. Round 2, `solve`, runs a sequential
+approximation algorithm on that union, at the driver.
+
+The paper's other MapReduce algorithms are variations on these rounds:
+
+- The randomized algorithm (Theorem 7) partitions the rows at random, and so needs fewer delegates.
+- The recursive algorithm (Theorem 8) merges core-sets on the cluster until their union fits.
+- The three-round algorithm (Theorem 10) keeps the clusters' sizes in place of delegates (GMM-GEN,
+  Lemma 8). Its round 2 is `solve_generalized`, and its round 3 is in `instantiate.py`.
+"""
+
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -14,6 +29,7 @@ from diversity_spark.verbs.select.mapreduce.plan import Workload
 
 
 def workload(dataset: Dataset) -> Workload:
+    """The sizes of `dataset` that a plan depends on."""
     rows = dataset.input.estimated_rows
     return Workload(dataset.partitions, dataset.row_bytes, rows, dataset.memory)
 
@@ -21,24 +37,37 @@ def workload(dataset: Dataset) -> Workload:
 def build_coreset(
     dataset: Dataset, builder: CoreSetBuilder, label: str = "Building core-sets"
 ) -> tuple[CoreSet | None, Tally]:
-    """Round 1: the union of a core-set of each partition; None if there is no usable row."""
-    return dataset.reduce(_CoreSets(builder, workload(dataset)), label)
+    """Round 1: build a core-set of each partition, and return their union and the row counts.
+
+    The union is None if the input has no usable row.
+    """
+    return dataset.reduce(_CoreSetPass(builder, workload(dataset)), label)
 
 
 def solve(problem: Problem, coreset: CoreSet) -> Block:
-    """Round 2: the paper's sequential algorithm on the union."""
+    """Round 2: pick k rows of the core-set by the objective's sequential algorithm."""
     return coreset.block.take(problem.objective.solve(coreset.block.points, problem.k))
 
 
 def solve_generalized(problem: Problem, coreset: CoreSet) -> np.ndarray:
-    """Round 2 with multiplicities: the cluster of each pick, for `instantiate` to find rows in."""
+    """Round 2 on a generalized core-set: return the number of each pick's cluster.
+
+    A cluster may be picked as many times as it has rows. `instantiate` then finds a distinct row
+    for each pick.
+    """
     assert coreset.sizes is not None
     centers = coreset.block.points.take(coreset.centers)
     return problem.objective.solve(centers, problem.k, np.minimum(coreset.sizes, problem.k))
 
 
 @dataclass(frozen=True)
-class _CoreSets(Pass[CoreSet]):
+class _CoreSetPass(Pass[CoreSet]):
+    """The pass of round 1.
+
+    If the union of all core-sets would not fit the memory, `result_bytes` gives the size of one,
+    and `Dataset.reduce` then merges core-sets on the cluster. That is the recursive algorithm.
+    """
+
     builder: CoreSetBuilder
     load: Workload
 

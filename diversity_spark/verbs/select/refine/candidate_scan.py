@@ -1,9 +1,16 @@
-"""The scan that brings back rows which could take a pick's place, within the conditions.
+"""The scan for candidates: rows that could replace a pick without breaking the conditions.
 
-Each pick has slots, one for each stratum, for the rows near it that may replace it. Under
-conditions it has two more sets, for rows that would do well beside the picks: those near it from
-groups with room, and those of its own group. Findings merge in any grouping to the same result, so
-neither the engine nor the memory changes them.
+The scan returns a bounded number of rows, whatever the input's size. It has a fixed number of
+*slots*, and each slot keeps the best row that falls into it. A row's slot is given by its nearest
+pick and by a stratum, which spreads one pick's rows over several slots (see
+`algorithms/search/candidates.py`).
+
+Under conditions there are two more sets of slots, for rows that would do well in addition to all
+the picks. A row whose group is at a limit of its quota goes to a slot of that group's first pick.
+Any other row goes to a slot of its nearest pick.
+
+Findings merge to the same result in any grouping, so neither the engine nor the memory changes
+them.
 """
 
 from dataclasses import dataclass, replace
@@ -24,18 +31,23 @@ from diversity_spark.compute.geometry.subsampling import thinned
 from diversity_spark.runtime.datasets.passes import Pass
 from diversity_spark.verbs.select.refine.scan_bounds import LargestSums
 
-# The slots in one set, and the most strata. More bring better rows, and slow the next search.
+# The usual number of slots in one set, and the most strata of one pick. More bring better rows, and
+# slow the next search.
 _SLOTS, _MOST_STRATA = 4096, 128
-# A group is rare if its share of the picks is this many times its share of the rows, of which one
-# in `_SAMPLED` is counted.
+# A group is rare if its share of the picks is over `_RARE` times its share of the rows. The latter
+# share is estimated from one row in `_SAMPLED`.
 _RARE, _SAMPLED = 8, 17
 
 
 class Candidates(NamedTuple):
-    """`rows`, each the one with the highest score for its slot.
+    """What a `CandidateScan` finds.
 
-    For a sum, also the k `largest` summed distances to the picks, and under conditions the
-    `leaders`: rows among which are the best k by that sum that the quotas allow.
+    `rows[i]` is the best row of slot `slots[i]`, where it was ranked by `scores[i]`. That is the
+    scan's own figure for the row, and not its `--score`.
+
+    The other two fields are filled only for objectives that sum distances, and serve the bounds.
+    `largest` has the k largest sums of a row's distances to the picks. Under conditions, `leaders`
+    are rows that include the best k by that sum, scores added, that the quotas allow.
     """
 
     rows: Block
@@ -47,7 +59,12 @@ class Candidates(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CandidateScan(Pass[Candidates]):
-    """If it `thins`, a row that has a very close neighbour in its block may be left out."""
+    """The pass that finds the best row of each slot, with `strata` slots a pick in each set.
+
+    `sampler` ranks rows for the objectives that keep neighbours apart, and is None for those that
+    sum distances. If `thins` is set, a row may be skipped if it has a very close neighbour in its
+    block.
+    """
 
     problem: Problem
     picks: Block
@@ -65,12 +82,12 @@ class CandidateScan(Pass[Candidates]):
         thins: bool,
         rng: np.random.Generator,
     ) -> "CandidateScan":
-        """For an input of that many `rows`, bringing back at most about `room` of them."""
+        """The scan of an input of `rows` rows, which returns at most about `room` candidates."""
         slots = min(max(_SLOTS, 4 * problem.k), room if problem.is_plain else room // 3)
         strata, sampler = max(1, min(slots // problem.k, _MOST_STRATA)), None
         if problem.objective.family is Family.SPACING:
             sampler = CandidateSampler.around(picks.points, strata, rows, rng)
-        # Carried rows would only weigh on the tasks.
+        # The tasks need only the picks' points and tags, so do not send them the whole rows.
         return cls(problem, replace(picks, rows=None), strata, sampler, thins)
 
     def look(self, block: Block) -> Candidates:
@@ -78,7 +95,7 @@ class CandidateScan(Pass[Candidates]):
 
     def merge(self, findings: list[Candidates]) -> Candidates:
         rows, slots, scores, largest, leaders = zip(*findings, strict=True)
-        found = self._best(join(rows), np.concatenate(slots), np.concatenate(scores))
+        found = self._best_of_slots(join(rows), np.concatenate(slots), np.concatenate(scores))
         if self.sampler:
             return found
         leading = join(leaders)
@@ -92,41 +109,53 @@ class CandidateScan(Pass[Candidates]):
         return rows * (row_bytes + 16) + 8 * self.problem.k
 
     def _by_clearance(self, block: Block, sampler: CandidateSampler) -> Candidates:
-        """For the objectives that keep neighbours apart: the rows with a high least worth."""
+        """Find candidates for an objective that keeps neighbours apart.
+
+        A row is ranked by its clearance: its distance to the nearest pick other than the one that
+        it would replace. Under conditions, scores and `--away-from` rows count towards that figure.
+        """
         problem, block = self.problem, self._thinned(block) if self.thins else block
         if problem.is_plain:
             slots, rows, clearances = sampler.winners(block.points)
-            return self._best(block.take(rows), slots, clearances)
-        own, theirs = problem.scoring.bonuses(block), problem.scoring.bonuses(self.picks)
+            return self._best_of_slots(block.take(rows), slots, clearances)
+        row_bonuses = problem.scoring.bonuses(block)
+        pick_bonuses = problem.scoring.bonuses(self.picks)
         owners, gaps, ceilings = two_nearest(block.points, self.picks.points)
-        eligible, beside = self._openings(block, owners, np.resize(sampler.draws, len(block)))
-        caps, scale = problem.caps(block), problem.scale
-        limits = np.minimum(caps, scale * ceilings + own + theirs.max())
-        slots, rows, clearances = sampler.clearest(
-            block.points, owners, eligible, limits, scale, own, theirs
+        eligible, extra_slots = self._eligibility_and_slots(
+            block, owners, np.resize(sampler.draws, len(block))
         )
-        worths = np.minimum(caps, scale * gaps + own + theirs[owners])
-        replacing = self._best(block.take(rows), slots, clearances)
-        return self.merge([replacing, self._best(block, beside, worths)])
+        caps, scale = problem.caps(block), problem.scale
+        limits = np.minimum(caps, scale * ceilings + row_bonuses + pick_bonuses.max())
+        slots, rows, clearances = sampler.clearest(
+            block.points, owners, eligible, limits, scale, row_bonuses, pick_bonuses
+        )
+        worths = np.minimum(caps, scale * gaps + row_bonuses + pick_bonuses[owners])
+        replacing = self._best_of_slots(block.take(rows), slots, clearances)
+        return self.merge([replacing, self._best_of_slots(block, extra_slots, worths)])
 
     def _by_sum(self, block: Block) -> Candidates:
-        """For the objectives that sum: the rows that gain most by taking a pick's place."""
+        """Find candidates for a sum: the rows that gain most by replacing their nearest pick."""
         rows, sums = self._sums.above_floor(block)
         block, draws = block.take(rows), rows % self.strata
         owners, gaps, _ = two_nearest(block.points, self.picks.points)
-        merits = self.problem.sum_merits(block, sums)
-        slots, gains = owners * self.strata + draws, merits - self.problem.scale * gaps
+        scored_sums = self.problem.sum_merits(block, sums)
+        slots, gains = owners * self.strata + draws, scored_sums - self.problem.scale * gaps
         if self.problem.is_plain:
-            found = self._best(block, slots, gains)
+            found = self._best_of_slots(block, slots, gains)
         else:
-            eligible, beside = self._openings(block, owners, draws)
-            replacing = self._best(block, slots, np.where(eligible, gains, -np.inf))
-            found = self.merge([replacing, self._best(block, beside, merits)])
+            eligible, extra_slots = self._eligibility_and_slots(block, owners, draws)
+            replacing = self._best_of_slots(block, slots, np.where(eligible, gains, -np.inf))
+            found = self.merge([replacing, self._best_of_slots(block, extra_slots, scored_sums)])
         return found._replace(largest=self._sums.padded(sums), leaders=self._leaders(block, sums))
 
     @cached_property
     def _sums(self) -> LargestSums:
-        """The picks meet the quotas, so the best rows within them all reach the weakest pick."""
+        """The finder of large distance sums, with a floor below which a row is of no use.
+
+        The picks meet the quotas, so each of the best rows within the quotas is at least as good as
+        the weakest pick that is not fixed. The floor is the sum of distances that a row with the
+        highest score needs to equal that pick.
+        """
         problem, points = self.problem, self.picks.points
         weakest = problem.sum_merits(self.picks, distance_sums(points, points))[
             problem.fixed :
@@ -137,26 +166,26 @@ class CandidateScan(Pass[Candidates]):
     def _leaders(self, block: Block, sums: np.ndarray) -> Block:
         if self.problem.is_plain:
             return block.take(slice(0))
-        merits = self.problem.sum_merits(block, sums)
-        return block.take(self.problem.quota.leaders(merits, groups_of(block)))
+        scored_sums = self.problem.sum_merits(block, sums)
+        return block.take(self.problem.quota.leaders(scored_sums, groups_of(block)))
 
-    def _best(self, block: Block, slots: np.ndarray, scores: np.ndarray) -> Candidates:
+    def _best_of_slots(self, block: Block, slots: np.ndarray, scores: np.ndarray) -> Candidates:
         best = best_per_slot(slots, scores)
         rows = block.take(best)
         return Candidates(rows, slots[best], scores[best], np.empty(0), rows.take(slice(0)))
 
-    def _openings(
+    def _eligibility_and_slots(
         self, block: Block, owners: np.ndarray, draws: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Whether each row may replace its nearest pick, and its slot beside the picks."""
-        blockers, k = self._blockers(block), len(self.picks)
-        eligible = blockers < 0
+        """Whether the quotas let each row replace its nearest pick, and its extra slot."""
+        limiting, k = self._limiting_picks(block), len(self.picks)
+        eligible = limiting < 0
         if GROUP in block.tags:
             eligible |= block.tags[GROUP] == self.picks.tags[GROUP][owners]
-        return eligible, np.where(blockers < 0, k + owners, 2 * k + blockers) * self.strata + draws
+        return eligible, np.where(limiting < 0, k + owners, 2 * k + limiting) * self.strata + draws
 
-    def _blockers(self, block: Block) -> np.ndarray:
-        """For a row of a group at either limit, the first pick of that group; else -1."""
+    def _limiting_picks(self, block: Block) -> np.ndarray:
+        """For each row, the first pick of its group if the group is at a quota's limit, else -1."""
         if GROUP not in block.tags:
             return np.full(len(block), -1)
         import pyarrow.compute as pc
@@ -166,23 +195,25 @@ class CandidateScan(Pass[Candidates]):
         )
         full = counts >= self.problem.quota.at_most
         known = pc.index_in(block.tags[GROUP], pa.array(codes)).fill_null(len(codes))
-        # A group at its minimum needs rows of its own as much as a full one does.
-        bound = full | (counts <= self.problem.quota.at_least)
-        return np.asarray(np.append(np.where(bound, firsts, -1), -1)[np.asarray(known)])
+        # A pick of a group at its minimum can be replaced only from that group, so the group needs
+        # slots of its own, as a full one does.
+        at_limit = full | (counts <= self.problem.quota.at_least)
+        return np.asarray(np.append(np.where(at_limit, firsts, -1), -1)[np.asarray(known)])
 
     def _thinned(self, block: Block) -> Block:
-        """Without most rows that have a very close neighbour, unless their group is a rare one."""
+        """The block without most rows that have a very close neighbour. Rare groups stay whole."""
         thin = None if SCORE in block.tags else thinned(block.points, self.picks.points)
         if thin is None:
             return block
         if GROUP not in block.tags:
             return block.take(thin[0])
         sampled = block.take(np.arange(0, len(block), _SAMPLED))
-        rare = _RARE * self._shares(sampled) < self._shares(self.picks)
-        kept = rare[self._blockers(block) + 1]
+        rare = _RARE * self._group_shares(sampled) < self._group_shares(self.picks)
+        kept = rare[self._limiting_picks(block) + 1]
         kept[thin[0]] = True
         return block.take(np.flatnonzero(kept))
 
-    def _shares(self, block: Block) -> np.ndarray:
-        """Of the rows: first those with no blocker, then those with each."""
-        return np.bincount(self._blockers(block) + 1, minlength=len(self.picks) + 1) / len(block)
+    def _group_shares(self, block: Block) -> np.ndarray:
+        """The share of the rows with no limiting pick, and then the share with each pick."""
+        counts = np.bincount(self._limiting_picks(block) + 1, minlength=len(self.picks) + 1)
+        return counts / len(block)

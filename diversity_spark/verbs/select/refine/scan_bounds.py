@@ -1,4 +1,8 @@
-"""Upper bounds that need a look at every row: in a scan, or at a cover that the driver holds."""
+"""Upper bounds that need figures from every row, and the passes that gather those figures.
+
+Each bound can be computed in two ways: from a scan of the input, or from a `Cover` that the driver
+holds.
+"""
 
 import math
 from abc import abstractmethod
@@ -20,30 +24,33 @@ from diversity_spark.compute.geometry.subsampling import clustered, top_sums
 from diversity_spark.compute.metrics.points import Points
 from diversity_spark.runtime.datasets.passes import Pass, T
 
-# A bound is worth its scan if it promises to fall below this share of the one in hand.
+# A bound is worth a scan only if it is expected to fall below this share of the current bound.
 _WORTH_A_SCAN = 0.999
 # A cover with few clusters seldom brings a bound below this multiple of the value.
 _BEST_BY_COVER = 1.4
-# The factor by which a sample may overstate the picks' mean distance.
+# The factor by which an estimate from a sample may overstate the picks' mean distance.
 _GUESS_ERROR = 1.2
 
 
 class ScanBound(Pass[T]):
+    """A pass whose findings give an upper bound on the objective's value."""
+
     @abstractmethod
     def bound_from(self, objective: Objective, findings: T) -> float:
         """The bound that follows from what the scan found."""
 
     @abstractmethod
     def bound_over(self, objective: Objective, cover: Cover) -> float:
-        """The bound for the input behind `cover`."""
+        """The bound for the rows that `cover` covers, computed without a scan."""
 
 
 @dataclass(frozen=True, eq=False)
 class LargestSums(ScanBound[np.ndarray]):
-    """The k largest summed distances from a row to the `anchors`.
+    """The pass that finds the k largest sums of a row's distances to the `anchors`.
 
-    They bound the mean distance among k rows, which is tight in many dimensions. A sum below
-    `floor` counts as `floor`, which loses nothing if k rows are known to reach it.
+    These sums bound the mean distance among any k rows, and the bound is tight in many dimensions.
+    A sum below `floor` counts as `floor`, which loses nothing if k rows are known to reach the
+    floor.
     """
 
     anchors: Points
@@ -52,11 +59,15 @@ class LargestSums(ScanBound[np.ndarray]):
     thins: bool = True
 
     def above_floor(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """Positions and sums. If it `thins`, of those beyond the k largest only a sample."""
+        """The positions of the rows whose sums exceed the floor, and those sums.
+
+        If `thins` is set, they include the k largest, but only a sample of the others.
+        """
         rows, sums = top_sums(block.points, self.anchors, self.k, self.floor, self.thins)
         return rows[sums > self.floor], sums[sums > self.floor]
 
     def padded(self, sums: np.ndarray) -> np.ndarray:
+        """The k largest of `sums` in rising order, filled up with the floor if there are fewer."""
         return self.merge([sums, np.full(self.k, self.floor)])
 
     def look(self, block: Block) -> np.ndarray:
@@ -78,7 +89,10 @@ class LargestSums(ScanBound[np.ndarray]):
 
 @dataclass(frozen=True, eq=False)
 class CoverScan(ScanBound[Cover]):
-    """The input's `Cover` by a few `centers`, which bounds k rows tightly in few dimensions."""
+    """The pass that covers the input with one cluster around each of a few `centers`.
+
+    In few dimensions, such a cover gives a tight bound on the value of any k rows.
+    """
 
     centers: Points
     k: int
@@ -106,10 +120,15 @@ class CoverScan(ScanBound[Cover]):
 def best_scan_bound(
     objective: Objective, pool: Points, picks: Points, value: float, bound: float
 ) -> ScanBound | None:
-    """The one that does best on `pool`, unless even there it does not beat `bound`."""
+    """Choose the `ScanBound` that gives the lowest bound when it is tried on `pool`.
+
+    `value` is the value of the `picks`, and `bound` is the current bound. Returns None if no choice
+    beats `bound` even on the pool, which is only a part of the input.
+    """
     k, cover = len(picks), Cover.of_all(pool)
     best: ScanBound | None = None
-    # Many picks that maximise a sum are good anchors themselves.
+    # If many picks maximise a sum, they are good anchors themselves, and the scan for candidates
+    # already uses them.
     needs_anchors = objective.cover_centers or k < 2 * ANCHORS
     if picks.metric.negative_type and needs_anchors and _mean_may_beat(objective, picks, bound):
         anchors = balanced_anchors(pool, picks.take(slice(ANCHORS)))
@@ -124,7 +143,11 @@ def best_scan_bound(
 
 
 def _mean_may_beat(objective: Objective, picks: Points, bound: float) -> bool:
-    """No bound on the mean distance is below the picks' own, of which a sample gives a guess."""
+    """Whether a bound on the mean distance has a chance to beat `bound`.
+
+    No such bound is below the picks' own mean distance, which is estimated here from a sample of
+    the picks.
+    """
     sample = picks.take(np.arange(0, len(picks), 1 + len(picks) // ANCHORS))
     mean = float(distance_sums(sample, sample).mean()) / (len(sample) - 1)
     return objective.pairs(len(picks)) * mean < _GUESS_ERROR * bound

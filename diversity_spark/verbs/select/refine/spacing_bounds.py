@@ -1,7 +1,8 @@
-"""The passes behind the volume bound and the diameter bound, and how much each may spend.
+"""The passes for the volume bound and the diameter bound, and the work that each may spend.
 
-Both bound the closest pair of any j rows, for each j up to k. Every objective that keeps neighbours
-apart has a bound in terms of those.
+Both give, for each j from 2 to k, a bound on the distance between the closest two of any j rows.
+Every objective that keeps neighbours apart derives a bound on its value from those.
+`algorithms/bounds/volume.py` and `algorithms/bounds/clique_cover.py` have the proofs.
 """
 
 import math
@@ -24,25 +25,35 @@ from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.passes import BLOCK_BYTES, Pass
 from diversity_spark.verbs.select.mapreduce.partitioning import by_region
 
-# Cells of the grid. More give a tighter bound, and a slower scan once they leave the cache.
+# The number of cells in the grid. More give a tighter bound, and a slower scan once they outgrow
+# the processor's cache.
 _CELLS_A_PICK, _FEWEST_CELLS, _MOST_CELLS = 128, 2**15, 2**18
-# The first grid is this much finer than a solid input allows, for those that are thin.
+# The first grid is this many times finer than suits an input that fills its space, since an input
+# that lies on a surface or a curve occupies fewer cells.
 _FINER = 4
-_BOX_BYTES = 64  # The most that a box takes: two corners of four coordinates.
+_BOX_BYTES = 64  # The most bytes that a box takes: two corners of four coordinates.
 
-# The diameters that are tried. Each step between two is that much lost, and each takes time.
+# The number of diameters that are tried. The bound can lose one step between two diameters, and
+# each diameter takes time.
 _DIAMETERS = 32
-_PAIR_WORK = 16  # The estimated work of them all for a pair of rows, besides its distance.
-# The work for the groups: a share of the budget, and of what measuring every row against every pick
-# would take, which is about what the core-set took. More allows larger regions.
-_GROUP_SHARE, _SWEEP_SHARE = 0.3, 0.03
-# Smaller regions cut too many groups in two, and so do those with fewer picks.
+# The estimated work of trying all diameters on one pair of rows, besides measuring their distance.
+_PAIR_WORK = 16
+# The work for finding cliques is a share of the budget, plus a share of the work of measuring every
+# row against every pick, which is about what the core-set took. More allows larger regions.
+_BUDGET_SHARE, _SWEEP_SHARE = 0.3, 0.03
+# A region needs at least this many rows, and at least the rows that belong to this many picks on
+# average. Smaller regions cut too many cliques in two.
 _FEWEST_REGION_ROWS, _PICKS_A_REGION = 256, 8
-_MOST_PARTITIONS = 256  # Of a shuffle by region. Each costs a distance a row.
+# The most partitions of a shuffle by region. Each partition costs one distance for every row.
+_MOST_PARTITIONS = 256
 
 
 class Cells(NamedTuple):
-    """The box around the rows in each cell of a grid, and the first of those rows."""
+    """The occupied cells of a grid whose cells are `side` wide.
+
+    For each cell, `lows` and `highs` have the corners of the bounding box of its rows, and `rows`
+    has its first row.
+    """
 
     lows: np.ndarray
     highs: np.ndarray
@@ -56,9 +67,11 @@ class Cells(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CellScan(Pass[Cells]):
-    """The input in at `most` so many cells, of `side` or wider.
+    """The pass for the volume bound, which summarises the input as boxes in the cells of a grid.
 
-    It leaves out the rows so near an --away-from row that they would lower the `value` in hand.
+    The cells start `side` wide, and are widened until no more than `most` are occupied. The pass
+    skips a row that is so near an `--away-from` row that picking it would give less than `value`,
+    the value already reached.
     """
 
     problem: Problem
@@ -67,8 +80,13 @@ class CellScan(Pass[Cells]):
     most: int
 
     @classmethod
-    def beside(cls, problem: Problem, value: float, pool: Block, memory: int) -> "CellScan | None":
-        """For an input like `pool`, in an eighth of `memory`. None if boxes do not suit it."""
+    def for_pool(
+        cls, problem: Problem, value: float, pool: Block, memory: int
+    ) -> "CellScan | None":
+        """The scan for an input whose rows are like those of `pool`, or None if boxes do not suit.
+
+        Its findings take at most an eighth of `memory`.
+        """
         points, room = pool.points, memory // (8 * (pool.nbytes // len(pool) + _BOX_BYTES))
         if not fits_in_boxes(points):
             return None
@@ -86,25 +104,29 @@ class CellScan(Pass[Cells]):
             caps = self.problem.caps(block)
             block = block.take(np.flatnonzero(caps >= self.value * (1 - ROUNDING)))
         assert isinstance(block.points, Dense)
-        return self._joined(block.points.values, block.points.values, block, self.side)
+        return self._merge_by_cell(block.points.values, block.points.values, block, self.side)
 
     def merge(self, findings: list[Cells]) -> Cells:
         lows, highs, rows, sides = zip(*findings, strict=True)
-        return self._joined(np.vstack(lows), np.vstack(highs), join(rows), max(sides))
+        return self._merge_by_cell(np.vstack(lows), np.vstack(highs), join(rows), max(sides))
 
     def result_bytes(self, row_bytes: int) -> int:
         return self.most * (row_bytes + _BOX_BYTES)
 
-    def _joined(self, lows: np.ndarray, highs: np.ndarray, rows: Block, side: float) -> Cells:
+    def _merge_by_cell(
+        self, lows: np.ndarray, highs: np.ndarray, rows: Block, side: float
+    ) -> Cells:
         lows, highs, firsts, side = by_cell(lows, highs, side, self.most)
         return Cells(lows, highs, rows.take(firsts), side)
 
 
 @dataclass(frozen=True, eq=False)
-class GroupScan(Pass[np.ndarray]):
-    """For each of the `diameters`, a number of groups no wider that hold every row.
+class CliqueCoverScan(Pass[np.ndarray]):
+    """The pass for the diameter bound, which covers the rows by cliques of close rows.
 
-    Blocks are grouped one by one and their counts add up, so it holds however rows are dealt.
+    For each of the `diameters` it finds a number of cliques, none wider than that diameter, that
+    together hold every row. Cliques are sought within regions of up to `region_rows` rows. Each
+    block is covered separately and the counts add up, so the bound holds under any partitioning.
     """
 
     diameters: np.ndarray
@@ -113,10 +135,10 @@ class GroupScan(Pass[np.ndarray]):
     @classmethod
     def within(
         cls, budget: Budget, picks: Points, rows: int, low: float, high: float
-    ) -> "GroupScan | None":
-        """For diameters from `low` to `high`; None if the budget allows no bound of any use."""
+    ) -> "CliqueCoverScan | None":
+        """The scan for diameters from `low` to `high`; None if `budget` allows no useful bound."""
         k, cost = len(picks), bulk_cost(picks)
-        work = budget.work(_GROUP_SHARE) + budget.effort * _SWEEP_SHARE * rows * k * cost
+        work = budget.work(_BUDGET_SHARE) + budget.effort * _SWEEP_SHARE * rows * k * cost
         region_rows = min(int(2 * work / (rows * (cost + _PAIR_WORK))), budget.matrix_points)
         needed = min(rows, max(_FEWEST_REGION_ROWS, _PICKS_A_REGION * rows / k))
         if region_rows < needed or not 0 < low < high < math.inf:
@@ -136,11 +158,15 @@ class GroupScan(Pass[np.ndarray]):
         return self.diameters.nbytes
 
     def over(self, dataset: Dataset, sample: Points) -> np.ndarray:
-        """The counts, from a pass that first deals the rows to regions of about a block each."""
+        """Scan `dataset`, and return the number of cliques for each diameter.
+
+        The rows are first shuffled by region, into partitions of about one block each. The regions'
+        centers are chosen from `sample`.
+        """
         blocks = dataset.usable_rows * dataset.row_bytes / min(BLOCK_BYTES, dataset.memory)
         centers = region_centers(sample, min(math.ceil(blocks), _MOST_PARTITIONS))
-        dealt = replace(dataset, partitions=len(centers)).shuffle(partial(by_region, centers))
-        return dealt.scan(self, "Grouping the rows for a bound")
+        partitioned = replace(dataset, partitions=len(centers)).shuffle(partial(by_region, centers))
+        return partitioned.scan(self, "Grouping the rows for a bound")
 
     def block_bytes(self, memory: int) -> int:
         return memory

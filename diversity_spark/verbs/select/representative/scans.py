@@ -1,8 +1,11 @@
-"""The passes of k-medoids: the mean distance, rows that may be better, and neighbour lists."""
+"""The passes of k-medoids: measuring picks, finding candidates, and listing rows' neighbours.
+
+A field that is a function without arguments loads a broadcast value inside the task.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,120 +17,155 @@ from diversity_spark.compute.geometry.nearest import nearest
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.labels import by_label, first_of_each
 from diversity_spark.compute.metrics.distance import distance
+from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.points import Points, concat, to_common_layout
 from diversity_spark.runtime.datasets.passes import Pass
 
 
 def clusters_of(block: Block, picks: Points) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's nearest pick and its gap. An --away-from row that is nearer counts as pick k."""
+    """For each row, the position of its nearest pick, and their distance.
+
+    If an `--away-from` row is nearer than every pick, the position is k, and the distance is to
+    that row.
+    """
     owners, gaps = nearest(block.points, picks)
     if GAP in block.tags:
-        owned = block.tags[GAP] < gaps
-        return np.where(owned, len(picks), owners), np.where(owned, block.tags[GAP], gaps)
+        is_away = block.tags[GAP] < gaps
+        return np.where(is_away, len(picks), owners), np.where(is_away, block.tags[GAP], gaps)
     return owners, gaps
 
 
-class Nominees(NamedTuple):
-    """Rows that may be better picks. Each competes by its merit with the others in its contest."""
+class MedoidCandidates(NamedTuple):
+    """Rows that may be better picks than the current ones.
+
+    Row i is in the bucket `buckets[i]`, and a bucket keeps its rows with the highest `scores`.
+    `CandidateFinder` defines both. The scores have nothing to do with `--score`.
+    """
 
     rows: Block
-    contests: np.ndarray
-    merits: np.ndarray
+    buckets: np.ndarray
+    scores: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
-class Nomination:
-    """How a scan chooses rows: `central` ones for each pick, and `random` ones in all.
+class CandidateFinder:
+    """How a scan chooses candidates: `central` rows for each pick, and `random` rows in all.
 
-    A row is central if it is nearer than its pick to the judges, which are up to `panel` other rows
-    of the cluster: those that `judges` gives with their clusters, and then the block's own. Only a
-    `share` of the rows is judged. Random rows are drawn by their gap, to reach what no pick serves.
-    `groups` has each pick's, under quotas.
+    Central rows could replace their own pick. A row is scored by how much nearer than the pick it
+    is, on average, to the *reference rows* of the pick's cluster. A cluster has up to `per_cluster`
+    reference rows: first those that `references` loads, together with their clusters, and then rows
+    of the block itself. Only a `share` of the rows is scored.
+
+    Random rows are drawn with a chance that grows with their gap, to reach regions that no pick
+    serves.
+
+    Each pick has a bucket for its central rows, and one last bucket holds the random rows. Under
+    quotas, `groups` has each pick's group, and each pick has a second bucket for central rows of
+    other groups.
     """
 
-    judges: Callable[[], tuple[Points, np.ndarray]]
-    panel: int
+    references: Callable[[], tuple[Points, np.ndarray]]
+    per_cluster: int
     share: float
     central: int
     random: int
     groups: np.ndarray | None
     seed: int
 
-    def room(self, k: int) -> np.ndarray:
-        """The winners of each contest: for each pick, then for its rivals from other groups."""
-        contests = k if self.groups is None else 2 * k
-        return np.append(np.full(contests, self.central), self.random)
+    def capacities(self, k: int) -> np.ndarray:
+        """The number of rows that each bucket keeps."""
+        buckets = k if self.groups is None else 2 * k
+        return np.append(np.full(buckets, self.central), self.random)
 
-    def among(self, block: Block, picks: Points, owners: np.ndarray, gaps: np.ndarray) -> Nominees:
-        k, chances = len(picks), lots(block, self.seed)
+    def find(
+        self, block: Block, picks: Points, owners: np.ndarray, gaps: np.ndarray
+    ) -> MedoidCandidates:
+        """The block's candidates. `owners` and `gaps` are as `clusters_of` gives them."""
+        k, uniforms = len(picks), lots(block, self.seed)
         sizes = gaps
         if self.groups is not None:
-            # A rare group gets its part of the rows, since a quota may demand them.
+            # Rows of a rare group are drawn more often, since a quota may demand them.
             groups = groups_of(block)
             counts = np.bincount(groups)
             sizes = gaps * (1 + len(block) / len(counts) / counts[groups])
-        priorities = sizes / chances
+        priorities = sizes / uniforms
         count = min(self.random, len(block))
         drawn = np.flatnonzero(
             (priorities >= np.partition(priorities, -count)[-count]) & (gaps > 0)
         )
-        served = np.flatnonzero(owners < k)
-        judged = served[(chances[served] > 1 - self.share) & (gaps[served] > 0)]
-        contests = owners[judged]
+        clustered = np.flatnonzero(owners < k)
+        tested = clustered[(uniforms[clustered] > 1 - self.share) & (gaps[clustered] > 0)]
+        buckets = owners[tested]
         if self.groups is not None:
-            contests = contests + k * (block.tags[GROUP][judged] != self.groups[contests])
-        merits = self._merits(block.points, picks, owners, judged, served)
-        return self.winners(
+            buckets = buckets + k * (block.tags[GROUP][tested] != self.groups[buckets])
+        scores = self._savings(block.points, picks, owners, tested, clustered)
+        return self.best_of_buckets(
             block,
-            np.concatenate([judged, drawn]),
-            np.concatenate([contests, np.full(len(drawn), len(self.room(k)) - 1)]),
-            np.concatenate([merits, priorities[drawn]]),
+            np.concatenate([tested, drawn]),
+            np.concatenate([buckets, np.full(len(drawn), len(self.capacities(k)) - 1)]),
+            np.concatenate([scores, priorities[drawn]]),
             k,
         )
 
-    def winners(
-        self, block: Block, rows: np.ndarray, contests: np.ndarray, merits: np.ndarray, k: int
-    ) -> Nominees:
-        order = np.argsort(-merits, kind="stable")
-        won = order[first_of_each(contests[order], self.room(k))]
-        return Nominees(block.take(rows[won]), contests[won], merits[won])
+    def best_of_buckets(
+        self, block: Block, rows: np.ndarray, buckets: np.ndarray, scores: np.ndarray, k: int
+    ) -> MedoidCandidates:
+        """Keep the highest scores of each bucket. `rows` are positions in `block`."""
+        order = np.argsort(-scores, kind="stable")
+        best = order[first_of_each(buckets[order], self.capacities(k))]
+        return MedoidCandidates(block.take(rows[best]), buckets[best], scores[best])
 
-    def _merits(
+    def _savings(
         self,
         points: Points,
         picks: Points,
         owners: np.ndarray,
         rows: np.ndarray,
-        served: np.ndarray,
+        clustered: np.ndarray,
     ) -> np.ndarray:
-        k, (judges, clusters) = len(picks), self.judges()
-        own = served[:: len(served) // (self.panel * k) + 1]
-        judges, clusters = concat([judges, points.take(own)]), np.append(clusters, owners[own])
-        seated = by_label(first_of_each(clusters, np.full(k, self.panel)), clusters)
-        starts = np.searchsorted(clusters[seated], np.arange(k + 1))
-        # In the order of the clusters, a panel is read from the processor's cache.
+        """Score the points at the positions `rows` against their clusters' reference rows.
+
+        `clustered` has the positions of all points that belong to a pick, which supply further
+        reference rows.
+        """
+        k, (references, clusters) = len(picks), self.references()
+        local = clustered[:: len(clustered) // (self.per_cluster * k) + 1]
+        references = concat([references, points.take(local)])
+        clusters = np.append(clusters, owners[local])
+        by_cluster = by_label(first_of_each(clusters, np.full(k, self.per_cluster)), clusters)
+        starts = np.searchsorted(clusters[by_cluster], np.arange(k + 1))
+        # Going cluster by cluster keeps a cluster's reference rows in the processor's cache.
         order = by_label(np.arange(len(rows)), owners[rows])
-        points, judges, picks = to_common_layout(points, judges, picks)
-        merits = np.empty(len(rows))
-        views = points.view, judges.view, picks.view
-        _judge(*views, rows, owners, order, seated, starts, np.empty(self.panel), merits)
-        return merits
+        points, references, picks = to_common_layout(points, references, picks)
+        scores = np.empty(len(rows))
+        views = points.view, references.view, picks.view
+        _mean_savings(
+            *views, rows, owners, order, by_cluster, starts, np.empty(self.per_cluster), scores
+        )
+        return scores
 
 
 @noalloc_kernel
-def _judge(
-    points: Any,
-    judges: Any,
-    picks: Any,
+def _mean_savings(
+    points: View,
+    references: View,
+    picks: View,
     rows: np.ndarray,
     owners: np.ndarray,
     order: np.ndarray,
-    seated: np.ndarray,
+    by_cluster: np.ndarray,
     starts: np.ndarray,
     gaps: np.ndarray,
-    merits: np.ndarray,
+    scores: np.ndarray,
 ) -> None:
-    """What a row saves each judge against the pick. Neither is judged by its own point."""
+    """Set `scores` to how much nearer each of `rows` is to the references than its pick is.
+
+    The score is a mean over the references of the row's cluster. A reference that lies on the row
+    or on the pick is skipped, since it would favour that one.
+
+    `by_cluster[starts[c]:starts[c + 1]]` are the positions of cluster c's references. `order`
+    visits `rows` cluster by cluster, and `gaps` is scratch space.
+    """
     cluster = -1
     for place in order:
         i = rows[place]
@@ -135,53 +173,56 @@ def _judge(
         if owners[i] != cluster:
             cluster = owners[i]
             for at in range(count):
-                gaps[at] = distance(picks, cluster, judges, seated[first + at])
-        saved, votes = 0.0, 0
+                gaps[at] = distance(picks, cluster, references, by_cluster[first + at])
+        saved, terms = 0.0, 0
         for at in range(count):
-            gap = distance(points, i, judges, seated[first + at])
+            gap = distance(points, i, references, by_cluster[first + at])
             if gap > 0 and gaps[at] > 0:
-                saved, votes = saved + gaps[at] - gap, votes + 1
-        merits[place] = saved / votes if votes else -np.inf
+                saved, terms = saved + gaps[at] - gap, terms + 1
+        scores[place] = saved / terms if terms else -np.inf
 
 
 class GapSum(NamedTuple):
-    """The sum of the gaps of `rows` rows."""
+    """What a `GapSumScan` finds: the `total` of the gaps of `rows` rows, and any candidates."""
 
     total: float
     rows: int
-    nominees: Nominees | None
+    candidates: MedoidCandidates | None
 
 
 @dataclass(frozen=True, eq=False)
 class GapSumScan(Pass[GapSum]):
-    """The exact cost of the k `picks`; and with a `nomination`, rows that may lower it."""
+    """The pass that sums every row's gap, which is the exact cost of the k `picks`.
+
+    With a `finder`, it also collects candidates that may lower the cost.
+    """
 
     picks: Callable[[], Points]
     k: int
-    nomination: Nomination | None
+    finder: CandidateFinder | None
 
     def look(self, block: Block) -> GapSum:
-        picks, nomination = self.picks(), self.nomination
+        picks, finder = self.picks(), self.finder
         owners, gaps = clusters_of(block, picks)
-        nominees = nomination.among(block, picks, owners, gaps) if nomination else None
-        return GapSum(float(gaps.sum()), len(block), nominees)
+        candidates = finder.find(block, picks, owners, gaps) if finder else None
+        return GapSum(float(gaps.sum()), len(block), candidates)
 
     def merge(self, findings: list[GapSum]) -> GapSum:
         totals, counts, found = zip(*findings, strict=True)
-        nominees = None
-        if self.nomination:
-            blocks, contests, merits = zip(*found, strict=True)
-            rows, figures = join(blocks), (np.concatenate(contests), np.concatenate(merits))
-            nominees = self.nomination.winners(rows, np.arange(len(rows)), *figures, self.k)
-        return GapSum(sum(totals), sum(counts), nominees)
+        candidates = None
+        if self.finder:
+            blocks, buckets, scores = zip(*found, strict=True)
+            rows, figures = join(blocks), (np.concatenate(buckets), np.concatenate(scores))
+            candidates = self.finder.best_of_buckets(rows, np.arange(len(rows)), *figures, self.k)
+        return GapSum(sum(totals), sum(counts), candidates)
 
     def result_bytes(self, row_bytes: int) -> int:
-        return int(self.nomination.room(self.k).sum()) * row_bytes if self.nomination else 0
+        return int(self.finder.capacities(self.k).sum()) * row_bytes if self.finder else 0
 
 
 @dataclass(frozen=True, eq=False)
 class SampledCosts(Pass[np.ndarray]):
-    """The sum of the gaps to each of several sets of picks, estimated on a `share` of the rows."""
+    """The pass that estimates the cost of each set of picks in `draws`, on a `share` of rows."""
 
     draws: Callable[[], Sequence[Points]]
     share: float
@@ -198,15 +239,17 @@ class SampledCosts(Pass[np.ndarray]):
         return 0
 
 
-Listed = list[tuple[NeighbourLists, np.ndarray]]
+# For each block, the neighbour lists of its sampled rows, and how many rows each stands for.
+WeightedLists = list[tuple[NeighbourLists, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
-class ListScan(Pass[Listed]):
-    """The neighbour lists of a `share` of the rows, with how many rows each stands for.
+class ListScan(Pass[WeightedLists]):
+    """The pass that samples a `share` of the rows as clients, and lists their nearest candidates.
 
-    The first k `candidates` are the picks. In many dimensions a list is far smaller than a point,
-    so the driver can search with more clients than it could hold.
+    Each list has `length` candidates, and the first k `candidates` are the picks. In many
+    dimensions a list is far smaller than a point, so the driver can search with more clients than
+    it could hold as points.
     """
 
     candidates: Callable[[], Points]
@@ -215,14 +258,14 @@ class ListScan(Pass[Listed]):
     share: float
     seed: int
 
-    def look(self, block: Block) -> Listed:
+    def look(self, block: Block) -> WeightedLists:
         rows, weights = draw(block, self.share, self.seed)
         if not rows:
             return []
         picks = np.arange(self.k)
         return [(list_neighbours(rows, weights, self.candidates(), picks, self.length), weights)]
 
-    def merge(self, findings: list[Listed]) -> Listed:
+    def merge(self, findings: list[WeightedLists]) -> WeightedLists:
         return [part for found in findings for part in found]
 
     def result_bytes(self, row_bytes: int) -> int:

@@ -1,4 +1,4 @@
-"""Round 2 of k-medoids: seeds and swaps on the weighted core-set, at the driver."""
+"""Round 2 for k-medoids: seed the picks on the weighted core-set, and improve them by FasterPAM."""
 
 import math
 from collections.abc import Iterator
@@ -30,7 +30,8 @@ from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.engines.local import ThreadShards
 from diversity_spark.verbs.select.conditions.define_problem import pool_within
 
-# The work in measuring all pairs of the rows that are searched: a few seconds, or less when fast.
+# The work allowed for measuring all pairs of the rows that are searched, which takes a few seconds;
+# and the share of that work under --effort fast.
 PAIR_WORK, _FAST_SHARE = 4e9, 1 / 8
 
 
@@ -42,9 +43,10 @@ def solve_medoids(
     included: Block,
     options: Method,
 ) -> tuple[Problem, Pool]:
-    """The problem with what the core-set tells of the groups, and its first picks.
+    """Return the problem as `pool_within` completes it, and the first picks in their pool.
 
-    It searches the core-set, or a sample of it that is small enough to measure all its pairs.
+    The search runs on the core-set, or on a sample of the core-set if measuring all its pairs would
+    cost too much.
     """
     is_fast, k = options.effort == "fast", problem.k
     work = PAIR_WORK * (_FAST_SHARE if is_fast else 1)
@@ -52,10 +54,11 @@ def solve_medoids(
     rows = min(most_rows(k, dataset.memory), max(affordable, ROWS_A_PICK * k))
     coreset = replace(sampler, centers=rows).merge([coreset])
     problem, pool = pool_within(problem, dataset, coreset, included)
-    merits = np.empty(len(pool))
+    # Take the earliest rows of the seeding order that the quotas allow.
+    priorities = np.empty(len(pool))
     order = seed_order(pool, problem.fixed, k, np.random.default_rng(options.seed))
-    merits[order] = -np.arange(len(pool))
-    start = Pool(pool, problem.quota.best(merits, groups_of(pool), problem.fixed))
+    priorities[order] = -np.arange(len(pool))
+    start = Pool(pool, problem.quota.best(priorities, groups_of(pool), problem.fixed))
     budget = Budget(0.0 if is_fast else 1.0, dataset.memory)
     return problem, swap_among(problem, start, *sample_of(coreset), budget, options.seed)
 
@@ -63,15 +66,15 @@ def solve_medoids(
 def swap_among(
     problem: Problem, start: Pool, clients: Block, weights: np.ndarray, budget: Budget, seed: int
 ) -> Pool:
-    """Better picks of the same pool, for clients that the driver holds."""
+    """Improve the picks of `start` within its pool by FasterPAM, for clients at the driver."""
     pool, picks = start
     length = list_length(len(pool), problem.k)
 
-    def listed(shard: int, bands: Iterator[slice]) -> NeighbourLists:
+    def list_band(shard: int, bands: Iterator[slice]) -> NeighbourLists:
         band = next(bands)
         return list_neighbours(clients.take(band), weights[band], pool.points, picks, length)
 
     bands = [[slice(at, at + BAND_CLIENTS)] for at in range(0, len(clients), BAND_CLIENTS)]
-    lists = NeighbourLists.join(ThreadShards.of(bands).collect(listed, "Listing neighbours"))
+    lists = NeighbourLists.join(ThreadShards.of(bands).collect(list_band, "Listing neighbours"))
     discount_self(lists, weights)
     return Pool(pool, fasterpam(lists, picks, len(pool), problem.rules(pool), budget, seed))
