@@ -1,10 +1,13 @@
-"""From a stream's SMM to its selection, after one pass or after two (Theorem 9)."""
+"""Making a `Selection` from a stream's core-set.
+
+`selection_of` completes the paper's one-pass algorithm (Theorem 3). `select_in_two_passes` is the
+whole two-pass algorithm (Theorem 9), which needs less memory.
+"""
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
@@ -26,23 +29,26 @@ from diversity_spark.verbs.select.pipeline import check_enough_rows, finish
 from diversity_spark.verbs.select.selection import FirstRound, Selection
 from diversity_spark.verbs.stream import pandas_rows
 from diversity_spark.verbs.stream.held_rows import own_columns
-from diversity_spark.verbs.stream.ingest import reduced
-from diversity_spark.verbs.stream.state import StreamState, absorbed, updated
+from diversity_spark.verbs.stream.ingest import reduce_partitions
+from diversity_spark.verbs.stream.state import StreamState, smm_after_coreset, smm_after_rows
 
 _ALGORITHMS = {"plain": "smm", "delegates": "smm-ext", "counts": "smm-gen"}
 
 
-def selection_of(state: StreamState, watch: Stopwatch, facts: Mapping[str, Any]) -> Selection:
-    """The selection for all rows so far. `facts` add to the report, and give its `engine`."""
+def selection_of(state: StreamState, watch: Stopwatch, facts: Mapping[str, object]) -> Selection:
+    """Solve and refine on the state's core-set, and return the selection for all rows so far.
+
+    `facts` are added to the report, and must include its `engine`.
+    """
     clusters, held, features, options = state.smm, state.rows, state.features, state.options
     if clusters is None or held is None or features is None:
         raise InputError(f"k is {options.k:,}, but the stream has had 0 usable rows so far.")
     if (seen := clusters.seen) < clusters.k:
-        told = f"k is {clusters.k:,}, but the stream has had {seen:,} usable rows; here are all."
-        warnings.warn(told, DiversityWarning, stacklevel=3)
+        message = f"k is {clusters.k:,}, but the stream has had {seen:,} usable rows; here are all."
+        warnings.warn(message, DiversityWarning, stacklevel=3)
     names = own_columns(held.table.schema) if state.pandas else held.table.schema.names
     problem = Problem.plain(OBJECTIVES[options.objective], min(clusters.k, seen))
-    summary = FirstRound(
+    first_round = FirstRound(
         clusters.coreset(),
         features,
         state.tally,
@@ -52,8 +58,8 @@ def selection_of(state: StreamState, watch: Stopwatch, facts: Mapping[str, Any])
     with one_thread():
         with watch.phase("solve"):
             announce("Solving on the core-set")
-            picks = solve(problem, summary.coreset)
-        selection = finish(problem, summary, Pool.of(picks), options, watch)
+            picks = solve(problem, first_round.coreset)
+        selection = finish(problem, first_round, Pool.of(picks), options, watch)
     ids, rows = selection._details.picks.ids, selection.rows
     if state.pandas:
         rows = pandas_rows.to_pandas(selection._details.table, held.take(ids), state.pandas)
@@ -61,7 +67,11 @@ def selection_of(state: StreamState, watch: Stopwatch, facts: Mapping[str, Any])
 
 
 def select_in_two_passes(paths: Sequence[str], options: Options, watch: Stopwatch) -> Selection:
-    """Counts in place of delegates, then real rows for them."""
+    """Select from files in two passes, without holding delegates.
+
+    The first pass keeps only each cluster's center and size, and the solver may pick a center
+    several times. If it does, a second pass finds distinct rows near that center.
+    """
     problem = Problem.plain(OBJECTIVES[options.objective], options.k or 0)
     on_spark = wants_spark(options)
     with open_dataset(
@@ -69,11 +79,12 @@ def select_in_two_passes(paths: Sequence[str], options: Options, watch: Stopwatc
     ) as dataset:
         with watch.phase("coreset"):
             if on_spark:
-                coreset, tally = reduced(dataset, options)
-                clusters = absorbed(None, coreset, options) if coreset else None
+                coreset, tally = reduce_partitions(dataset, options)
+                clusters = smm_after_coreset(None, coreset, options) if coreset else None
             else:
-                clusters, tally = dataset.reduce(_InOrder(options), "Streaming")
-        # The signs of a poor distance lead to --scale, which a stream does not take.
+                clusters, tally = dataset.reduce(_SMMPass(options), "Streaming")
+        # Drop the signs that the features need scaling. Their warning advises --scale, which a
+        # stream does not take.
         dataset = dataset.counted(replace(tally, signs=None))
         check_enough_rows(problem.k, tally.usable, "usable rows")
         assert clusters is not None
@@ -83,18 +94,20 @@ def select_in_two_passes(paths: Sequence[str], options: Options, watch: Stopwatc
             picks = instantiate(dataset, coreset, chosen)
         passes = 1 if len(np.unique(chosen)) == problem.k else 2
         facts = _facts(clusters, options) | {"engine": dataset.input.engine.name, "passes": passes}
-        summary = FirstRound(coreset, dataset.reader.features, tally, dataset.input.fetch, facts)
-        return finish(problem, summary, Pool.of(picks), options, watch)
+        first_round = FirstRound(
+            coreset, dataset.reader.features, tally, dataset.input.fetch, facts
+        )
+        return finish(problem, first_round, Pool.of(picks), options, watch)
 
 
 @dataclass(frozen=True)
-class _InOrder(Pass[SMM]):
-    """SMM over the rows of a single partition."""
+class _SMMPass(Pass[SMM]):
+    """The pass that runs SMM over the rows in order, for a dataset with a single partition."""
 
     options: Options
 
     def look(self, block: Block) -> SMM:
-        return updated(None, block, self.options)
+        return smm_after_rows(None, block, self.options)
 
     def merge(self, findings: list[SMM]) -> SMM:
         return reduce(lambda held, more: smm.absorb(held, more.coreset()), findings)
@@ -105,11 +118,12 @@ class _InOrder(Pass[SMM]):
     def over_partition(self, blocks: Iterable[Block]) -> list[SMM]:
         held = None
         for block in blocks:
-            held = updated(held, block, self.options)
+            held = smm_after_rows(held, block, self.options)
         return [held] if held else []
 
 
-def _facts(clusters: SMM, options: Options) -> dict[str, Any]:
+def _facts(clusters: SMM, options: Options) -> dict[str, object]:
+    """The report's entries that describe the algorithm."""
     centers = f"up to k'={clusters.capacity:,} centers"
     reason = f"One pass that keeps {centers}."
     if clusters.variant == "delegates":

@@ -1,8 +1,8 @@
-"""Telling a replayed batch of `foreachBatch` from a new one."""
+"""Identifying a batch of `foreachBatch`, so that a batch that Spark replays is ingested once."""
 
 import hashlib
 import numbers
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from diversity_spark.common.errors import InputError, shown
 from diversity_spark.io.formats.files import as_paths
@@ -11,9 +11,15 @@ from diversity_spark.runtime.datasets.inputs import is_spark_data
 from diversity_spark.runtime.engines.spark.jobs import is_connect, spark_job
 from diversity_spark.verbs.stream.ingest_log import BatchKey
 
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
 
-def key_of(batch: Any, batch_id: Any) -> BatchKey | None:
-    """None for a batch without an id, and for files, which are told apart by name."""
+
+def key_of(batch: Any, batch_id: object) -> BatchKey | None:
+    """The key that identifies `batch` in the ingest log.
+
+    It is None for a batch without an id, and for files, which are identified by their paths.
+    """
     if batch_id is None or as_paths(batch):
         return None
     if isinstance(batch_id, bool) or not isinstance(batch_id, numbers.Integral) or batch_id < 0:
@@ -27,15 +33,18 @@ def key_of(batch: Any, batch_id: Any) -> BatchKey | None:
     return BatchKey(int(batch_id), digest=_frame_digest(batch))
 
 
-def _query_of(frame: Any) -> str | None:
-    """The id of the query that called on this thread. It lasts as long as the checkpoint."""
+def _query_of(frame: "DataFrame") -> str | None:
+    """The id of the streaming query that is calling on this thread, if Spark tells it.
+
+    A query keeps its id for as long as it keeps its checkpoint.
+    """
     if is_connect(frame):
         return None
     return frame.sparkSession.sparkContext.getLocalProperty("sql.streaming.queryId") or None
 
 
-def _frame_digest(frame: Any) -> str:
-    """A sum of the rows' hashes, since a replay may bring them in another order."""
+def _frame_digest(frame: "DataFrame") -> str:
+    """A digest of the rows. It sums their hashes, since a replay may change their order."""
     from pyspark.sql import functions
 
     from diversity_spark.runtime.datasets.dataframe import with_plain_names

@@ -1,4 +1,4 @@
-"""Keeping a summary in step with the folders that it is saved in."""
+"""`Checkpoint`: keeping a stream's state in memory in step with its saved copies."""
 
 import os
 from collections.abc import Callable
@@ -10,42 +10,53 @@ from diversity_spark.verbs.stream.state import StreamState
 
 
 class Checkpoint:
-    """The current `state`. Under `--state` each change starts and ends in that folder."""
+    """The holder of a stream's current `state`, which loads and saves it.
+
+    Under `--state`, each change locks that folder, starts from the state that is saved there, and
+    saves its result. Several runs can therefore share one local folder. Without `--state`, the
+    state stays in memory until `save` is called.
+    """
 
     def __init__(self, options: Options) -> None:
         self.state = StreamState(options)
         self._options = options
-        self._home = Folder(options.state) if options.state else None
-        # For each folder, the revision there whose rows `state` is known to have.
+        self._state_folder = Folder(options.state) if options.state else None
+        # For each folder, the saved revision whose rows `state` is known to include. A save may
+        # replace only that revision.
         self._revisions: dict[str, str] = {}
         self.refresh()
 
     def refresh(self) -> StreamState:
-        """The summary, with whatever other runs have added under `--state`."""
-        home = self._home
-        if home is None or state_format.revision_in(home) == self._revisions.get(home.folder):
+        """Return the state, after loading it again if another run has saved under `--state`."""
+        store = self._state_folder
+        if store is None or state_format.revision_in(store) == self._revisions.get(store.folder):
             return self.state
-        if found := state_format.load(home):
-            self.adopt(home, *found)
+        if found := state_format.load(store):
+            self.adopt(store, *found)
         return self.state
 
     def adopt(self, store: Folder, state: StreamState, revision: str) -> None:
-        self.state = state.under(self._options, f"The state in {store.folder}")
+        """Continue from `state`, which was loaded from `store` at `revision`."""
+        self.state = state.resumed_with(self._options, f"The state in {store.folder}")
         self._revisions = {store.folder: revision}
 
     def change(self, step: Callable[[StreamState], StreamState]) -> StreamState:
-        """Apply `step`, wholly or not at all. It returns its argument if there is nothing new."""
-        if self._home is None:
+        """Replace the state by `step(state)`, wholly or not at all, and return the new state.
+
+        If there is nothing new, `step` must return its argument itself, and nothing is saved.
+        """
+        if self._state_folder is None:
             self.state = step(self.state)
             return self.state
-        with self._home.locked():
+        with self._state_folder.locked():
             before = self.refresh()
             if (after := step(before)) is not before:
-                self._save(self._home, after)
+                self._save(self._state_folder, after)
             self.state = after
         return after
 
     def save(self, folder: str | os.PathLike[str]) -> None:
+        """Save the state in `folder`, unless that would lose rows of a state that is there."""
         store = Folder(folder)
         with store.locked():
             self._save(store, self.refresh())

@@ -1,4 +1,8 @@
-"""The whole rows of a core-set, held apart from its points, and the schema that they share."""
+"""The whole input rows of a stream's core-set, and the check that new rows fit their schema.
+
+SMM holds only points and ids. A stream cannot read its input again, so the rows that may be picked
+are kept here.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -17,19 +21,23 @@ from diversity_spark.io.formats.several_files import FILE
 # Columns that hold a pandas index, under the names that Arrow gives them.
 INDEX_PREFIX = "__index_level_"
 
+# Each batch adds a chunk to the held table. Beyond this many, the chunks are combined.
 _MOST_CHUNKS = 64
 
 
 @dataclass(frozen=True, eq=False)
 class HeldRows:
-    """`table` has the row of each of the rising `ids`. Some may have left the core-set."""
+    """Whole input rows by id: row i of `table` has the id `ids[i]`, and the ids rise.
+
+    It has every row of the core-set, and may still have some rows that have left the core-set.
+    """
 
     table: pa.Table
     ids: np.ndarray
 
     @classmethod
     def of(cls, table: pa.Table, ids: np.ndarray) -> "HeldRows":
-        """From rows in any order."""
+        """Hold rows whose `ids` are in any order."""
         order = np.argsort(ids)
         return cls(take_rows(table, order), ids[order])
 
@@ -38,7 +46,11 @@ class HeldRows:
         return take_rows(self.table, np.searchsorted(self.ids, ids))
 
     def with_zones_of(self, schema: pa.Schema) -> "HeldRows":
-        """An older state holds Spark's timestamps in nanoseconds, without the UTC of `schema`."""
+        """The rows with their timestamps cast to UTC microseconds, wherever `schema` has that type.
+
+        A state from an earlier release holds Spark's timestamps in nanoseconds and without a time
+        zone.
+        """
         table = self.table
         for at, field in enumerate(table.schema):
             zoned = retyped(field, _in_utc)
@@ -50,12 +62,16 @@ class HeldRows:
                 table = table.set_column(at, zoned, table[at].cast(zoned.type, safe=False))
         return HeldRows(table, self.ids)
 
-    def extended(self, table: pa.Table, ids: np.ndarray, alive: np.ndarray) -> "HeldRows":
-        """With later rows, and now and then without those whose ids are no longer `alive`."""
+    def extended(self, table: pa.Table, ids: np.ndarray, in_coreset: np.ndarray) -> "HeldRows":
+        """These rows followed by the later rows `table`, which have the given `ids`.
+
+        `in_coreset` has the ids that are still needed. The other rows are dropped once enough rows
+        or chunks have piled up.
+        """
         held = HeldRows(concat_rows([self.table, table]), np.append(self.ids, ids))
-        if len(held.ids) > 1.25 * len(alive) or held.table.column(0).num_chunks > _MOST_CHUNKS:
-            alive = np.sort(alive)
-            return HeldRows(detached(held.take(alive)).combine_chunks(), alive)
+        if len(held.ids) > 1.25 * len(in_coreset) or held.table.column(0).num_chunks > _MOST_CHUNKS:
+            in_coreset = np.sort(in_coreset)
+            return HeldRows(detached(held.take(in_coreset)).combine_chunks(), in_coreset)
         return held
 
 
@@ -64,11 +80,14 @@ def _in_utc(field: pa.Field) -> pa.Field:
 
 
 def detached(table: pa.Table) -> pa.Table:
-    """Dictionaries and views refer to all the values of their batch. Here they do not."""
-    return pa.table([_own_values(column) for column in table.columns], schema=table.schema)
+    """The table with its dictionary and view columns rebuilt from only the values that they use.
+
+    Such a column otherwise keeps all the values of the batch that its rows were taken from.
+    """
+    return pa.table([_detached_column(column) for column in table.columns], schema=table.schema)
 
 
-def _own_values(column: pa.ChunkedArray) -> pa.ChunkedArray | pa.Array:
+def _detached_column(column: pa.ChunkedArray) -> pa.ChunkedArray | pa.Array:
     kind = column.type
     views = without_view(kind) != kind
     if len(column) and (views or (types.is_dictionary(kind) and not kind.ordered)):
@@ -78,18 +97,22 @@ def _own_values(column: pa.ChunkedArray) -> pa.ChunkedArray | pa.Array:
 
 
 def own_columns(schema: pa.Schema) -> list[str]:
+    """The names of the columns, without those that hold a pandas index."""
     return [name for name in schema.names if not name.startswith(INDEX_PREFIX)]
 
 
 def check_schema(held: pa.Schema, new: pa.Schema, where: str, free_form: bool = False) -> None:
-    """Refuse rows that do not belong in one table with those `held`.
+    """Refuse rows of the schema `new` if they cannot share a table with rows of the schema `held`.
 
-    Column order and the width of numbers may differ. In `free_form` rows every key is optional.
+    The order of the columns and the width of numbers may differ. `free_form` rows, such as those of
+    JSON Lines, may lack or add any column, as long as one column is shared. `where` names the new
+    rows in the error.
     """
     if held.equals(new):
         return
     before, after = own_columns(held), own_columns(new)
-    if {*before, *after} == {"row", "features", FILE.name}:  # Only several matrices have that.
+    # Matrices get a column for their file's name only if several are read together.
+    if {*before, *after} == {"row", "features", FILE.name}:
         before, after = _without(before, [FILE.name]), _without(after, [FILE.name])
     if free_form and set(before) & set(after):
         return
@@ -99,7 +122,7 @@ def check_schema(held: pa.Schema, new: pa.Schema, where: str, free_form: bool = 
     if missing := _without(before, after):
         differences.append(f"it lacks {listed(missing)}")
     for name in _without(after, extra):
-        if not _fits(old := held.field(name).type, now := new.field(name).type):
+        if not _are_compatible(old := held.field(name).type, now := new.field(name).type):
             differences.append(f"{name!r} is {now}, not {old}")
     if differences:
         raise InputError(
@@ -113,14 +136,14 @@ def _without(names: Sequence[str], others: Sequence[str]) -> list[str]:
     return [name for name in names if name not in unwanted]
 
 
-def _fits(old: pa.DataType, new: pa.DataType) -> bool:
+def _are_compatible(old: pa.DataType, new: pa.DataType) -> bool:
     old, new = without_view(plain_type(old)), without_view(plain_type(new))
     if is_list(old) and is_list(new):
-        return _fits(old.value_type, new.value_type)
+        return _are_compatible(old.value_type, new.value_type)
     try:
         pair = [pa.schema([("", old)]), pa.schema([("", new)])]
         merged = pa.unify_schemas(pair, promote_options="permissive").types[0]
     except pa.ArrowException:
         return False
-    # Arrow would turn text into bytes.
+    # Arrow would merge text and bytes by turning the text into bytes, so refuse that pair.
     return not (kind_of_type(merged) == BITS and TEXT in map(kind_of_type, (old, new)))

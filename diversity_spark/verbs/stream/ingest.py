@@ -1,4 +1,9 @@
-"""The ways in: files, standard input and data in memory, read here or reduced on Spark first."""
+"""Reading new rows into a stream's state, from files, standard input, memory or Spark.
+
+Each `take_` function returns the state after the new rows, and leaves the given state unchanged.
+Without Spark, the rows go through SMM in order, in this process. On Spark, the partitions are first
+reduced to core-sets in parallel, and SMM absorbs their union.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -39,7 +44,7 @@ from diversity_spark.verbs.stream.table_changes import check_unchanged, compacti
 
 
 def input_files(paths: Sequence[str], options: Options) -> Listing:
-    """The files that `paths` stand for, without the run's own, which may lie among them."""
+    """List the files under `paths`, except the run's own state, output and reports."""
     own = [identity(absolute(p)) for p in (options.state, options.output, *options.report) if p]
     named = {identity(absolute(path)) for path in paths}
     inside = tuple(f"{path.rstrip('/')}/" for path in own if path not in named)
@@ -49,16 +54,17 @@ def input_files(paths: Sequence[str], options: Options) -> Listing:
 
 
 def take_files(state: StreamState, listing: Listing) -> StreamState:
-    """After those of the listed files whose rows are not in yet."""
+    """Ingest the listed files whose rows the state does not have yet."""
     for table in listing.tables:
         for compaction in compactions_since(table, state.ingest_log):
-            state = _take_new(state, compaction.missed(state.ingest_log, listing.paths))
+            state = _take_new(state, compaction.files_to_ingest(state.ingest_log, listing.paths))
             state = replace(state, ingest_log=compaction.applied_to(state.ingest_log))
         check_unchanged(table, state.ingest_log)
     return _take_new(state, listing)
 
 
 def _take_new(state: StreamState, listing: Listing) -> StreamState:
+    """Read the listed files that are not in the ingest log, and record them there."""
     if not (new := state.ingest_log.new_files(listing.files)):
         return state
     deleted = {file.path: listing.entry(file).deleted for file in new}
@@ -66,7 +72,7 @@ def _take_new(state: StreamState, listing: Listing) -> StreamState:
     if where := next((file.path for file in new if _has_content(file, state.options)), None):
         source = open_files(listing, new, state.options.only(ReadOptions))
         state = _take_source(state, source, where)
-    # A file that grew while it was read would be in by half.
+    # This raises if a file changed while it was read, since only part of it may have been ingested.
     ingest_log.new_files(list_files([file.path for file in new]))
     return replace(state, ingest_log=ingest_log, in_order=False, pandas=None)
 
@@ -77,27 +83,28 @@ def _has_content(file: File, options: Options) -> bool:
 
 
 def _take_source(state: StreamState, source: FileSource, where: str) -> StreamState:
+    """Ingest the rows of open files. `where` names the files in an error about their schema."""
     if not any(
         len(b) for split in source.splits for b in source.read(split, source.schema.names[:1])
     ):
         return state
     is_json = {path: isinstance(reader, JsonReader) for path, reader in source.readers.items()}
     free_form = all(reader.columns_are_optional for reader in source.readers.values())
-    state = _prepared(state, source, where, free_form)
+    state = _prepare_for(state, source, where, free_form)
     if wants_spark(state.options):
         with open_dataset(source, reading_options(state)) as dataset:
             return take_dataset(state, dataset)
     for done, split in enumerate(source.splits):
         announce("Streaming", done, len(source.splits))
         if is_json[split.path]:
-            state = _read_json(state, source, split)
+            state = _take_json(state, source, split)
         else:
-            state = _read(state, source.read(split), partial(source.locate, split))
+            state = _take_batches(state, source.read(split), partial(source.locate, split))
     return state
 
 
 def take_memory(state: StreamState, data: Any) -> StreamState:
-    """After a batch held in memory."""
+    """Ingest a batch that is held in memory."""
     if isinstance(data, list | tuple) and not data:
         return state
     source, first = open_memory(data), state.tally.rows
@@ -107,33 +114,42 @@ def take_memory(state: StreamState, data: Any) -> StreamState:
     if is_pandas and own_columns(source.schema) != source.schema.names:
         raise InputError(f"A column is named {INDEX_PREFIX}..., as the index is; rename it.")
 
-    def complete(rows: pa.Table, ids: np.ndarray) -> pa.Table:
+    def add_columns(rows: pa.Table, ids: np.ndarray) -> pa.Table:
         if numbered:
+            # The reader numbered the rows within this batch. Number them within the stream.
             return rows.set_column(0, rows.field(0), pa.array(ids))
         return pandas_rows.with_index(rows, data, ids - first) if is_pandas else rows
 
-    state = _prepared(state, source, "The batch")
+    state = _prepare_for(state, source, "The batch")
     batches = (batch for split in source.splits for batch in source.read(split))
-    state = _read(state, batches, lambda row: f"row {first + row:,} (counting from 0)", complete)
+    state = _take_batches(
+        state, batches, lambda row: f"row {first + row:,} (counting from 0)", add_columns
+    )
     return replace(state, pandas=pandas_rows.describe(data) if is_pandas else None)
 
 
 def take_stdin(state: StreamState, stdin: IO[bytes]) -> StreamState:
-    """After all of standard input, which is always taken to be new."""
+    """Ingest all of standard input. Its rows always count as new."""
     announce("Streaming")
     batches = filter(len, read_stream(stdin, state.options))
     if (head := next(batches, None)) is None:
         return state
     # Of the text formats, only JSON Lines leaves no hints.
     free_form = Hints.of(head.schema) == Hints()
-    state = _prepared(state, open_memory(head), "Standard input", free_form)
-    state = _read(state, chain([head], batches), lambda row: f"standard input, row {row + 1:,}")
+    state = _prepare_for(state, open_memory(head), "Standard input", free_form)
+    state = _take_batches(
+        state, chain([head], batches), lambda row: f"standard input, row {row + 1:,}"
+    )
     return replace(state, in_order=False, pandas=None)
 
 
-def _prepared(
+def _prepare_for(
     state: StreamState, source: Source, where: str, free_form: bool = False
 ) -> StreamState:
+    """Check that the source's schema fits the state, and choose the features if there are none yet.
+
+    `where` and `free_form` are as for `check_schema`.
+    """
     check_can_give(source.schema, state.options.output)
     if state.rows:
         held = state.rows
@@ -149,16 +165,20 @@ def _prepared(
     )
 
 
-def _read(
+def _take_batches(
     state: StreamState,
     batches: Iterable[pa.RecordBatch],
     locate: Callable[[int], str],
-    complete: Callable[[pa.Table, np.ndarray], pa.Table] = lambda rows, ids: rows,
+    add_columns: Callable[[pa.Table, np.ndarray], pa.Table] = lambda rows, ids: rows,
 ) -> StreamState:
-    """`complete` may add to the few rows that are kept, given their ids."""
+    """Run the batches through SMM, and hold the whole rows that the core-set keeps.
+
+    `locate` describes a row for a message, given its position among these batches. `add_columns`
+    may add or replace columns of the few rows that are kept, given their ids.
+    """
 
     def fetch(batch: pa.RecordBatch, first: int, offsets: np.ndarray) -> pa.Table:
-        return complete(take_rows(pa.Table.from_batches([batch]), offsets), first + offsets)
+        return add_columns(take_rows(pa.Table.from_batches([batch]), offsets), first + offsets)
 
     start = state.tally.rows
     for batch in filter(len, batches):
@@ -168,8 +188,12 @@ def _read(
     return state
 
 
-def _read_json(state: StreamState, source: Source, split: Split) -> StreamState:
-    """Any line may have keys of its own, so the few that are kept are parsed again in full."""
+def _take_json(state: StreamState, source: Source, split: Split) -> StreamState:
+    """Ingest one split of JSON Lines.
+
+    Only the feature columns are read at first. Any line may have keys of its own, so the few lines
+    that the core-set keeps are then parsed again in full.
+    """
     assert state.features is not None
     start, locate = state.tally.rows, partial(source.locate, split)
     columns = [find_column(name, source.schema) for name in state.features.columns]
@@ -179,29 +203,36 @@ def _read_json(state: StreamState, source: Source, split: Split) -> StreamState:
 
 
 def reading_options(state: StreamState) -> Options:
-    """Options under which an input finds the features that the summary has settled on."""
+    """The options for opening new input, which name the features that the state already uses."""
     if state.features is None:
         return state.options
     return replace(state.options, features=state.features.names)
 
 
 def take_dataset(state: StreamState, dataset: Dataset) -> StreamState:
-    """After an input on Spark, whose partitions are reduced to core-sets in parallel.
+    """Ingest a dataset on Spark, whose partitions are reduced to core-sets in parallel.
 
-    Skipped rows are judged later, over the whole stream or run: a batch may be a single row.
+    Skipped rows are only counted here. The caller checks their share over the whole stream or run,
+    since one batch may be a single row.
     """
     if state.features:
         dataset = dataset.with_reader(replace(dataset.reader, features=state.features))
     else:
         state = state.with_features(dataset.reader.features)
-    coreset, tally = reduced(dataset, state.options, state.smm.capacity if state.smm else None)
+    coreset, tally = reduce_partitions(
+        dataset, state.options, state.smm.capacity if state.smm else None
+    )
     return state.with_coreset(coreset, dataset.input.fetch, tally)
 
 
-def reduced(
+def reduce_partitions(
     dataset: Dataset, options: Options, centers: int | None = None
 ) -> tuple[CoreSet | None, Tally]:
-    """The first MapReduce round, with the true sizes and the delegates that SMM goes on from."""
+    """Run MapReduce round 1, for a core-set that SMM can absorb. Also return the row counts.
+
+    The core-set has its clusters' true sizes, and delegates if SMM keeps them. `centers` is k', or
+    None for the default.
+    """
     centers = centers or coreset_size(options, max(dataset.row_bytes - BOOKKEEPING_BYTES, 1))
     per_cluster = options.k if options.k and variant_for(options) == "delegates" else 1
     builder = CoreSetBuilder(centers, per_cluster, counted=True)

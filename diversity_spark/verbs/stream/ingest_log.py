@@ -1,4 +1,4 @@
-"""What has been taken in already: files, and the batches of streaming queries."""
+"""`IngestLog`: the files and batches that a stream has ingested, so that none counts twice."""
 
 import hashlib
 import os
@@ -10,16 +10,19 @@ from dataclasses import dataclass, field, replace
 from diversity_spark.common.errors import DiversityWarning, InputError
 from diversity_spark.io.formats.files import File, is_local, open_file, reading
 
-# A run's files may be larger than the driver can read, so it takes digests of this much only.
+# A run's files may be more than the driver can read, so digests are taken of only this many bytes
+# of them, smallest files first.
 DIGEST_BYTES = 256 * 2**20
+# How many of the latest batches without a query id are remembered.
 RECENT_BATCHES = 100
 
 
 @dataclass(frozen=True)
-class Stamp:
-    """A file as it was read. With a digest, one that was only touched is known to be the same.
+class IngestedFile:
+    """The record of a file at the time that it was ingested, by which a later change is detected.
 
-    `deleted` counts the rows that its table's log had struck out.
+    If there is a `sha256`, a file with a new date and the same content is recognised as unchanged.
+    `deleted` counts the file's rows that its table's log had marked as deleted.
     """
 
     size: int
@@ -30,9 +33,11 @@ class Stamp:
 
 @dataclass(frozen=True)
 class BatchKey:
-    """Batch ids restart with each checkpoint, so an id needs the `query` that it belongs to.
+    """What identifies a batch of `foreachBatch`.
 
-    Where Spark does not tell the query, a `digest` of the batch's rows stands in for it.
+    `number` is Spark's batch id. Those ids restart with each new checkpoint, so the key also has
+    the id of the `query`. If Spark does not tell the query's id, the key has a `digest` of the
+    batch's rows instead.
     """
 
     number: int
@@ -42,19 +47,23 @@ class BatchKey:
 
 @dataclass(frozen=True)
 class IngestLog:
-    """`queries` has each query's last batch id, and `batches` the latest "id:digest" of others."""
+    """The files and batches whose rows a state has.
 
-    files: Mapping[str, Stamp] = field(default_factory=dict)
+    `files` is keyed by each file's `identity`. `queries` has the last batch id of each streaming
+    query. `batches` has "id:digest" for each of the latest batches that came without a query id.
+    """
+
+    files: Mapping[str, IngestedFile] = field(default_factory=dict)
     queries: Mapping[str, int] = field(default_factory=dict)
     batches: tuple[str, ...] = ()
 
     def new_files(self, files: Sequence[File]) -> list[File]:
-        """Those of `files` that are not in yet. One that is in, but has changed, is an error."""
+        """The `files` that are not yet ingested. An ingested file that has changed is an error."""
         new: dict[str, File] = {}
         for file in files:
-            if (stamp := self.files.get(name := identity(file.path))) is None:
+            if (record := self.files.get(name := identity(file.path))) is None:
                 new.setdefault(name, file)
-            elif not _unchanged(file, stamp):
+            elif not _unchanged(file, record):
                 raise InputError(
                     f"{file.path} has changed since it was taken in, and rows cannot be taken out "
                     "again. Put it back and add new rows as new files, or start a new --state."
@@ -62,22 +71,24 @@ class IngestLog:
         return list(new.values())
 
     def with_files(self, files: Sequence[File], deleted: Mapping[str, int]) -> "IngestLog":
-        stamps, budget = dict(self.files), DIGEST_BYTES
+        """The log with `files` recorded. `deleted` has the count of deleted rows for each path."""
+        records, budget = dict(self.files), DIGEST_BYTES
         for file in sorted(files, key=lambda file: file.size):
             budget -= file.size
             digest = _digest(file.path) if budget >= 0 else None
-            stamps[identity(file.path)] = Stamp(
+            records[identity(file.path)] = IngestedFile(
                 file.size, file.mtime_ns, digest, deleted[file.path]
             )
-        return replace(self, files=stamps)
+        return replace(self, files=records)
 
     def has(self, key: BatchKey) -> bool:
-        """Whether this batch is a replay."""
+        """Whether the batch was ingested already, which means that Spark is replaying it."""
         if key.query is None:
             return f"{key.number}:{key.digest}" in self.batches
         last = self.queries.get(key.query, -1)
         if key.number < last:
-            # Spark replays only its last batch, and would cut the rows after it in other places.
+            # Spark replays only its last batch. After a checkpoint is set back, the same rows would
+            # come in differently cut batches, so ids could not tell which are new.
             raise InputError(
                 f"Query {key.query} sent batch {key.number} after batch {last}, so its checkpoint "
                 "was set back. Restore the state of that time too, or start both anew."
@@ -85,6 +96,7 @@ class IngestLog:
         return key.number == last
 
     def with_batch(self, key: BatchKey) -> "IngestLog":
+        """The log with the batch recorded. Warns if earlier batches of its query are missing."""
         if key.query is None:
             batches = (*self.batches, f"{key.number}:{key.digest}")
             return replace(self, batches=batches[-RECENT_BATCHES:])
@@ -100,16 +112,16 @@ class IngestLog:
 
 
 def identity(path: str) -> str:
-    """One name for a file, however it was reached."""
+    """The canonical path of a file: local links are resolved, and s3a: and s3n: become s3:."""
     return os.path.realpath(path) if is_local(path) else re.sub(r"^s3[an]:", "s3:", path)
 
 
-def _unchanged(file: File, stamp: Stamp) -> bool:
-    if file.size != stamp.size:
+def _unchanged(file: File, record: IngestedFile) -> bool:
+    if file.size != record.size:
         return False
-    if file.mtime_ns == stamp.mtime_ns:
+    if file.mtime_ns == record.mtime_ns:
         return True
-    return stamp.sha256 is not None and stamp.sha256 == _digest(file.path)
+    return record.sha256 is not None and record.sha256 == _digest(file.path)
 
 
 def _digest(path: str) -> str:

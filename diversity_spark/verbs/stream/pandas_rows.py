@@ -1,7 +1,7 @@
-"""Giving rows back as pandas gave them, with their index and types, after a stay in Arrow."""
+"""Restoring the index and the types of pandas rows, which a stream holds as Arrow."""
 
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -9,9 +9,16 @@ import pyarrow as pa
 from diversity_spark.io.formats.memory import open_memory
 from diversity_spark.verbs.stream.held_rows import INDEX_PREFIX, own_columns
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def describe(frame: Any) -> dict[str, Any]:
-    """What Arrow does not keep of a frame, fit for JSON."""
+
+def describe(frame: "pd.DataFrame | pd.Series") -> dict[str, Any]:
+    """What Arrow does not keep of a frame, in a form that JSON can store.
+
+    That is the names of the index's levels, each column's dtype, and the column labels that are
+    integers.
+    """
     columns = list(frame.dtypes.items()) if frame.ndim == 2 else []
     return {
         "index": [None if name is None else str(name) for name in frame.index.names],
@@ -20,8 +27,10 @@ def describe(frame: Any) -> dict[str, Any]:
     }
 
 
-def with_index(rows: pa.Table, frame: Any, positions: np.ndarray) -> pa.Table:
-    """`rows`, which are at `positions` of `frame`, and a column for each level of its index."""
+def with_index(
+    rows: pa.Table, frame: "pd.DataFrame | pd.Series", positions: np.ndarray
+) -> pa.Table:
+    """Add a column for each index level to `rows`, which are at `positions` of `frame`."""
     index = frame.index.take(positions)
     names = [f"{INDEX_PREFIX}{level}__" for level in range(index.nlevels)]
     levels = open_memory(index.to_frame(index=False, name=names if names[1:] else names[0])).data
@@ -30,17 +39,22 @@ def with_index(rows: pa.Table, frame: Any, positions: np.ndarray) -> pa.Table:
     return rows
 
 
-def to_pandas(table: pa.Table, index: pa.Table, described: dict[str, Any]) -> Any:
-    """`table` as a frame. `index` has the same rows, with the columns of `with_index`."""
+def to_pandas(table: pa.Table, index: pa.Table, description: dict[str, Any]) -> "pd.DataFrame":
+    """Convert `table` to a frame with its original index, dtypes and column labels.
+
+    `index` has the same rows, with the columns that `with_index` added. `description` comes from
+    `describe`.
+    """
     from pandas.api.types import pandas_dtype
 
     frame = table.to_pandas(integer_object_nulls=True, ignore_metadata=True)
-    for name, spelt in described["dtypes"].items():
+    for name, dtype_name in description["dtypes"].items():
         with suppress(TypeError, ValueError, KeyError, NotImplementedError):
-            # Arrow keeps numpy's types, and a cast to one could cut the values of an earlier batch.
-            if not isinstance(dtype := pandas_dtype(spelt), np.dtype):
+            # Restore only pandas' extension types. Arrow keeps numpy's types by itself, and a cast
+            # to the last batch's type could truncate an earlier batch's values.
+            if not isinstance(dtype := pandas_dtype(dtype_name), np.dtype):
                 frame[name] = frame[name].astype(dtype)
     levels = index.drop_columns(own_columns(index.schema)).to_pandas(ignore_metadata=True)
-    if len(levels.columns) == len(described["index"]):
-        frame.index = levels.set_index(list(levels.columns)).index.set_names(described["index"])
-    return frame.rename(columns={str(label): label for label in described["numbered"]})
+    if len(levels.columns) == len(description["index"]):
+        frame.index = levels.set_index(list(levels.columns)).index.set_names(description["index"])
+    return frame.rename(columns={str(label): label for label in description["numbered"]})

@@ -1,4 +1,7 @@
-"""All that a stream has left behind. Steps return new values, so a failure changes nothing."""
+"""`StreamState`, which is all that a stream remembers, and the steps that add rows to it.
+
+Each step returns a new state, so a step that fails changes nothing.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -39,10 +42,16 @@ _SPARSE_ROW_BYTES = 2048
 
 @dataclass(frozen=True, eq=False)
 class StreamState:
-    """`features` is set by the first row, and `smm` and `rows` by the first usable one.
+    """A stream's core-set, with all that is needed to continue the stream and to select from it.
 
-    A row's id is its position in the stream, as long as the rows have all come `in_order`.
-    `pandas` says how to give rows back as they came, if they came from pandas.
+    - `features` says how rows become points, and is None before the first row.
+    - `smm` has the core-set's points, and `rows` its whole rows. Both are None before the first
+      usable row.
+    - `tally` counts the rows that were read and skipped.
+    - `ingest_log` records the files and batches that were ingested.
+    - `in_order` says that all rows came from memory, so that a row's id is its position in the
+      stream.
+    - `pandas` is `pandas_rows.describe` of the last batch if that came from pandas, else None.
     """
 
     options: Options
@@ -54,25 +63,29 @@ class StreamState:
     in_order: bool = True
     pandas: dict[str, Any] | None = None
 
-    def under(self, options: Options, where: str) -> "StreamState":
-        """To go on with a later run's `options`, which must agree with those of the core-set."""
-        settled = {name: getattr(self.options, name) for name in FIXED}
-        spellings: dict[str, Any] = {}
+    def resumed_with(self, options: Options, where: str) -> "StreamState":
+        """The state with a later run's `options`, whose `FIXED` ones must agree with the state's.
+
+        `where` names the state in the error.
+        """
+        fixed = {name: getattr(self.options, name) for name in FIXED}
+        # A later run may also state a value that the first run left out and the state has chosen.
+        resolved: dict[str, object] = {}
         if self.features:
-            spellings = {"features": self.features.names, "decimal": self.features.decimals[0]}
+            resolved = {"features": self.features.names, "decimal": self.features.decimals[0]}
         if self.smm:
-            spellings["coreset_size"] = self.smm.capacity
-        for name, before in settled.items():
+            resolved["coreset_size"] = self.smm.capacity
+        for name, before in fixed.items():
             given = getattr(options, name)
-            if given and not before and name not in spellings and not self.features:
-                settled[name] = given
-            elif given and given not in (before, spellings.get(name)):
+            if given and not before and name not in resolved and not self.features:
+                fixed[name] = given
+            elif given and given not in (before, resolved.get(name)):
                 raise InputError(
-                    f"{where} was made with {_spelt(name, before or spellings.get(name))}, not "
-                    f"{_spelt(name, given)}. Keep to that, or start a new state."
+                    f"{where} was made with {_as_flag(name, before or resolved.get(name))}, not "
+                    f"{_as_flag(name, given)}. Keep to that, or start a new state."
                 )
         features = self.features and replace(self.features, invalid=options.invalid)
-        return replace(self, options=replace(options, **settled), features=features)
+        return replace(self, options=replace(options, **fixed), features=features)
 
     def with_features(self, features: Features) -> "StreamState":
         return replace(
@@ -80,32 +93,45 @@ class StreamState:
         )
 
     def with_points(self, batch: pa.RecordBatch, locate: Callable[[int], str]) -> "StreamState":
-        """After the next rows' points. `with_rows` must follow, after any number of batches."""
+        """The state after SMM has seen the points of `batch`.
+
+        This does not keep the whole rows. Call `with_rows` afterwards, once for any number of
+        batches. `locate` describes a row of the batch for a message.
+        """
         assert self.features is not None
         tallies, stretch = [self.tally], Stretch([batch], self.tally.rows, locate)
         ((_, block),) = Reader(self.features).read(stretch, tallies)
-        clusters = updated(self.smm, block, self.options) if len(block) else self.smm
+        clusters = smm_after_rows(self.smm, block, self.options) if len(block) else self.smm
         return replace(self, tally=sum(tallies, Tally()), smm=clusters)
 
     def with_rows(self, first: int, fetch: Callable[[np.ndarray], pa.Table]) -> "StreamState":
-        """With the core-set's rows from id `first` on. `fetch` takes rising offsets from there."""
+        """The state with the whole rows of the core-set's points whose ids are `first` or more.
+
+        `fetch` returns rows, given their offsets from `first` in rising order.
+        """
         if self.smm is None:
             return self
-        alive = np.concatenate([block.ids for block in (self.smm.centers, *self.smm.delegates)])
-        if not len(new := np.sort(alive[alive >= first])):
+        in_coreset = np.concatenate(
+            [block.ids for block in (self.smm.centers, *self.smm.delegates)]
+        )
+        if not len(new := np.sort(in_coreset[in_coreset >= first])):
             return self
         table = detached(fetch(new - first))
         try:
             table.validate(full=True)
         except pa.ArrowInvalid as error:
             raise InputError(f"A row is corrupt ({one_line(error)}); write it again.") from None
-        held = self.rows.extended(table, new, alive) if self.rows else HeldRows(table, new)
+        held = self.rows.extended(table, new, in_coreset) if self.rows else HeldRows(table, new)
         return replace(self, rows=held)
 
     def with_coreset(
         self, coreset: CoreSet | None, fetch: Callable[[Block], pa.Table], tally: Tally
     ) -> "StreamState":
-        """After rows that were reduced elsewhere. `fetch` is asked for those that are kept."""
+        """The state after new rows that Spark has reduced to `coreset`.
+
+        `coreset` is None if no new row is usable, and `tally` counts the new rows. `fetch` returns
+        the whole rows of a block, and is called only for the rows that SMM keeps.
+        """
         first = self.tally.rows
         example = tally.example and (first, tally.example[1])
         total = self.tally + Tally(tally.rows, tally.skipped, example)
@@ -113,24 +139,30 @@ class StreamState:
         if coreset is None:
             return later
         block = Block(coreset.block.points, np.arange(first, first + len(coreset)))
-        merged = absorbed(self.smm, replace(coreset, block=block), self.options)
+        merged = smm_after_coreset(self.smm, replace(coreset, block=block), self.options)
         return replace(later, smm=merged).with_rows(first, lambda at: fetch(coreset.block.take(at)))
 
 
-def _spelt(name: str, value: Any) -> str:
+def _as_flag(name: str, value: object) -> str:
+    """An option and its value as a message shows them, such as "-k 5" or "no --as-sets"."""
     if isinstance(value, bool) or value is None:
         return flag(name) if value else f"no {flag(name)}"
     return f"{flag(name)} {shown(','.join(value)) if isinstance(value, tuple) else value}"
 
 
 def variant_for(options: Options) -> smm.Variant:
+    """The variant of SMM that the objective and `--passes` call for."""
     if not OBJECTIVES[options.objective].needs_delegates:
         return "plain"
     return "counts" if options.passes == 2 else "delegates"
 
 
 def coreset_size(options: Options, point_bytes: int) -> int:
-    """k' as given, or else the size beyond which answers hardly improve, if memory allows."""
+    """Choose k', unless `--coreset-size` gives it.
+
+    The default is the size beyond which answers hardly improve. It is lowered to fit `--memory`,
+    but never below k.
+    """
     k = options.k
     assert k is not None
     if options.coreset_size:
@@ -142,13 +174,13 @@ def coreset_size(options: Options, point_bytes: int) -> int:
     return max(k, min(wanted, options.memory // (point_bytes * rows_each) - 1))
 
 
-def updated(clusters: SMM | None, block: Block, options: Options) -> SMM:
-    """SMM after the next rows; None is SMM before the first."""
+def smm_after_rows(clusters: SMM | None, block: Block, options: Options) -> SMM:
+    """SMM after the rows of `block`. `clusters` is None before the first row."""
     return _within_memory(smm.update(clusters or _start(options, block), block), options)
 
 
-def absorbed(clusters: SMM | None, coreset: CoreSet, options: Options) -> SMM:
-    """The same, for rows that were reduced elsewhere."""
+def smm_after_coreset(clusters: SMM | None, coreset: CoreSet, options: Options) -> SMM:
+    """SMM after absorbing the core-set of new rows. `clusters` is None before the first row."""
     return _within_memory(smm.absorb(clusters or _start(options, coreset.block), coreset), options)
 
 
@@ -163,13 +195,14 @@ def _usual_bytes(points: Points) -> int:
 
 
 def _within_memory(state: SMM, options: Options) -> SMM:
+    """Return `state`, or raise `InputError` if its points have outgrown `--memory`."""
     if state.point_bytes <= options.memory:
         return state
     rows = len(state.centers) + len(state.owners)
     most = (state.capacity + 1) * (state.k if state.variant == "delegates" else 1)
-    cure = "give --passes 2" if state.variant == "delegates" else "lower --coreset-size or -k"
+    remedy = "give --passes 2" if state.variant == "delegates" else "lower --coreset-size or -k"
     raise InputError(
         f"The core-set for k={state.k:,} and k'={state.capacity:,} has outgrown --memory "
         f"{format_size(options.memory)}. Give --memory "
-        f"{format_size(state.point_bytes * most / rows)}, or {cure}."
+        f"{format_size(state.point_bytes * most / rows)}, or {remedy}."
     )

@@ -1,7 +1,10 @@
-"""The state's format, which docs/streaming.md describes: a summary as Arrow and JSON.
+"""Saving and loading a `StreamState`, as a JSON manifest and two Arrow files.
 
-Version 2 is laid out as version 1 is, and only allows more features, metrics and stamps.
-Points are not stored. They are made from the rows again, so their layout is free to change.
+docs/streaming.md describes the format. Version 2 has the layout of version 1. It only adds kinds of
+features, metrics, and a file's count of deleted rows.
+
+Points are not stored. They are extracted from the stored rows on loading, so their layout in memory
+is free to change.
 """
 
 import hashlib
@@ -20,11 +23,12 @@ from diversity_spark.io.features import Features
 from diversity_spark.runtime.datasets.reading import Tally
 from diversity_spark.verbs.stream.folder import DATA_FILE, MANIFEST, Folder
 from diversity_spark.verbs.stream.held_rows import HeldRows, detached
-from diversity_spark.verbs.stream.ingest_log import IngestLog, Stamp
+from diversity_spark.verbs.stream.ingest_log import IngestedFile, IngestLog
 from diversity_spark.verbs.stream.state import FIXED, StreamState, variant_for
 
 FORMAT, VERSION = "diversity-spark stream state", 2
 
+# The options that are saved with a state.
 OPTIONS = (*FIXED, "effort", "seed", "memory", "invalid")
 
 _KINDS_OF_VERSION_1 = ("number", "vector", "ml-vector", "tokens", "bits")
@@ -38,20 +42,25 @@ def revision_in(store: Folder) -> str | None:
 
 
 def load(store: Folder) -> tuple[StreamState, str] | None:
-    """The stored summary and its revision, or None where nothing has been saved."""
+    """The saved state and its revision, or None if nothing has been saved."""
     while (manifest := _read_manifest(store)) is not None:
         try:
-            return _summary(manifest, _read_tables(store, manifest)), manifest["revision"]
+            return _restored(manifest, _read_tables(store, manifest)), manifest["revision"]
         except (ValueError, LookupError, TypeError, pa.ArrowException) as error:
-            # Readers take no lock, so a save may just have removed this revision's files.
+            # Readers take no lock, so another run's save may just have removed this revision's
+            # files. In that case, try again with the new revision.
             if revision_in(store) == manifest["revision"]:
-                sign = str(error) if isinstance(error, ValueError) else f"{error!r} in {MANIFEST}"
-                raise store.damaged(sign.rstrip(".")) from error
+                fault = str(error) if isinstance(error, ValueError) else f"{error!r} in {MANIFEST}"
+                raise store.damaged(fault.rstrip(".")) from error
     return None
 
 
 def save(store: Folder, state: StreamState, replaced: str | None) -> str:
-    """Store `state` in place of the revision `replaced`, and return its own. Hold the lock."""
+    """Save `state` in place of the revision `replaced`, and return the new revision.
+
+    `replaced` is None if the folder should have no state yet. The caller must hold the folder's
+    lock.
+    """
     if revision_in(store) != replaced:
         raise InputError(
             f"The state in {store.folder} holds rows that this selection lacks, and saving would "
@@ -59,7 +68,12 @@ def save(store: Folder, state: StreamState, replaced: str | None) -> str:
         )
     revision = secrets.token_hex(8)
     tables = {role: _serialized(table) for role, table in _tables(state).items()}
-    manifest = {"format": FORMAT, "version": _version(state), "revision": revision, **_facts(state)}
+    manifest = {
+        "format": FORMAT,
+        "version": _version(state),
+        "revision": revision,
+        **_manifest_entries(state),
+    }
     manifest["sha256"] = {role: hashlib.sha256(data).hexdigest() for role, data in tables.items()}
     manifest["checksum"] = _checksum(manifest)
     files = {f"{role}-{revision}.arrow": data for role, data in tables.items()}
@@ -68,10 +82,14 @@ def save(store: Folder, state: StreamState, replaced: str | None) -> str:
 
 
 def _version(state: StreamState) -> int:
-    """1 wherever the first release can read the state, so that it refuses all others as newer."""
+    """The lowest version of the format that can hold `state`.
+
+    The first release can then read every state that it understands, and refuses the others as too
+    new.
+    """
     features, metric = state.features, state.options.metric
     is_new = features and (features.paths or features.kind not in _KINDS_OF_VERSION_1)
-    is_new = is_new or any(stamp.deleted for stamp in state.ingest_log.files.values())
+    is_new = is_new or any(record.deleted for record in state.ingest_log.files.values())
     return VERSION if is_new or metric not in (None, *_METRICS_OF_VERSION_1) else 1
 
 
@@ -81,24 +99,24 @@ def _checksum(manifest: dict[str, Any]) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _facts(state: StreamState) -> dict[str, Any]:
+def _manifest_entries(state: StreamState) -> dict[str, Any]:
     features, smm, tally = state.features, state.smm, state.tally
     return {
         "options": {name: getattr(state.options, name) for name in OPTIONS},
-        "features": features and _features(features),
+        "features": features and _features_entry(features),
         "smm": smm and {"capacity": smm.capacity, "scale": smm.scale, "threshold": smm.threshold},
         "rows_read": tally.rows,
         "rows_skipped": tally.skipped,
         "first_skipped": tally.example and tally.example[1],
         "in_order": state.in_order,
         "pandas": state.pandas,
-        "files": {path: _stamp(stamp) for path, stamp in state.ingest_log.files.items()},
+        "files": {path: _file_entry(record) for path, record in state.ingest_log.files.items()},
         "queries": dict(state.ingest_log.queries),
         "batches": state.ingest_log.batches,
     }
 
 
-def _features(features: Features) -> dict[str, Any]:
+def _features_entry(features: Features) -> dict[str, Any]:
     return {
         "columns": features.columns,
         "metric": features.metric,
@@ -110,12 +128,13 @@ def _features(features: Features) -> dict[str, Any]:
     }
 
 
-def _stamp(stamp: Stamp) -> dict[str, Any]:
-    stored = {"size": stamp.size, "mtime_ns": stamp.mtime_ns, "sha256": stamp.sha256}
-    return stored | {"deleted": stamp.deleted} if stamp.deleted else stored
+def _file_entry(record: IngestedFile) -> dict[str, Any]:
+    stored = {"size": record.size, "mtime_ns": record.mtime_ns, "sha256": record.sha256}
+    return stored | {"deleted": record.deleted} if record.deleted else stored
 
 
 def _tables(state: StreamState) -> dict[str, pa.Table]:
+    """The tables `rows` and `clusters`, with a row for each core-set row, centers first."""
     if (smm := state.smm) is None or state.rows is None:
         return {}
     coreset = smm.coreset()
@@ -172,7 +191,8 @@ def _read_tables(store: Folder, manifest: dict[str, Any]) -> dict[str, pa.Table]
     return tables
 
 
-def _summary(manifest: dict[str, Any], tables: dict[str, pa.Table]) -> StreamState:
+def _restored(manifest: dict[str, Any], tables: dict[str, pa.Table]) -> StreamState:
+    """The state that a manifest and its tables describe."""
     options = parse_options(STREAM, manifest["options"])
     stored, features = manifest["features"], None
     if stored:
@@ -216,7 +236,7 @@ def _summary(manifest: dict[str, Any], tables: dict[str, pa.Table]) -> StreamSta
         held = HeldRows.of(rows, ids)
     example = manifest["first_skipped"] and (0, manifest["first_skipped"])
     files = {
-        path: Stamp(s["size"], s["mtime_ns"], s["sha256"], s.get("deleted", 0))
+        path: IngestedFile(s["size"], s["mtime_ns"], s["sha256"], s.get("deleted", 0))
         for path, s in manifest["files"].items()
     }
     return StreamState(

@@ -1,7 +1,9 @@
-"""What became of the files that a state has taken in from a table.
+"""Following a table's changes to files that a stream has already ingested.
 
-Rows cannot be taken out of a state, nor may they come in twice. So a file may leave its table only
-by a compaction that the log still tells of.
+Rows cannot be taken out of a state, and must not be ingested twice. A table that deletes or
+replaces ingested rows is therefore refused. An ingested file may leave its table only by a Delta
+compaction, which rewrites the same rows into new files. The commit must still be in the table's
+log, so that those new files can be recorded as ingested without being read.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,25 +14,33 @@ from diversity_spark.io.formats.files import covers, file_at
 from diversity_spark.io.formats.tables.delta import Commit, DeltaTable, read_commit, read_delta
 from diversity_spark.io.formats.tables.listing import KINDS, Listing
 from diversity_spark.io.formats.tables.table import TableSnapshot
-from diversity_spark.verbs.stream.ingest_log import IngestLog, Stamp, identity
+from diversity_spark.verbs.stream.ingest_log import IngestedFile, IngestLog, identity
 
 
 @dataclass(frozen=True)
 class Compaction:
-    """A commit that removed files. It matters if the ledger has any of them."""
+    """A Delta commit that removed files from `table`.
+
+    It matters only if one of those files was ingested, and must then have left the rows unchanged.
+    """
 
     table: DeltaTable
     commit: Commit
 
-    def missed(self, ingest_log: IngestLog, paths: Sequence[str]) -> Listing:
-        """The files that were merged with some of the ledger's before they could be taken in."""
-        known, commit = self._known(ingest_log), self.commit
-        if not known:
+    def files_to_ingest(self, ingest_log: IngestLog, paths: Sequence[str]) -> Listing:
+        """The files that this commit merged with ingested files, but that were never ingested.
+
+        They must be read first, since the commit's new files mix their rows with rows that the
+        state has. `paths` are the run's inputs. Raises `InputError` if the commit changed rows, or
+        if such a file is gone or outside `paths`.
+        """
+        ingested, commit = self._ingested(ingest_log), self.commit
+        if not ingested:
             return Listing(paths, [])
-        if commit.changes_data or any(n != commit.removed[path] for path, n in known.items()):
-            raise _changed(self.table)
+        if commit.changes_data or any(n != commit.removed[path] for path, n in ingested.items()):
+            raise _rows_changed(self.table)
         files = []
-        for path in sorted(commit.removed.keys() - known.keys()):
+        for path in sorted(commit.removed.keys() - ingested.keys()):
             file = file_at(path)
             if file is None or not any(covers(given, path) for given in paths):
                 raise InputError(
@@ -43,29 +53,36 @@ class Compaction:
         return Listing(paths, files, before)
 
     def applied_to(self, ingest_log: IngestLog) -> IngestLog:
-        """With the commit's new files in place of the old, once it has all of those."""
-        if not self._known(ingest_log):
+        """The ingest log with the commit's new files in place of those that it removed.
+
+        Call this only after `files_to_ingest` have been ingested.
+        """
+        if not self._ingested(ingest_log):
             return ingest_log
         removed = set(map(identity, self.commit.removed))
-        stamps = {name: stamp for name, stamp in ingest_log.files.items() if name not in removed}
+        records = {name: record for name, record in ingest_log.files.items() if name not in removed}
         for path, deleted in self.commit.added.items():
-            # A file that is gone was compacted in its turn, and its stamp is never compared.
+            # A new file that is gone was removed by a later compaction, so its size and date are
+            # never compared.
             file = file_at(path)
             size, mtime_ns = (file.size, file.mtime_ns) if file else (0, 0)
-            stamps[identity(path)] = Stamp(size, mtime_ns, deleted=deleted)
-        return replace(ingest_log, files=stamps)
+            records[identity(path)] = IngestedFile(size, mtime_ns, deleted=deleted)
+        return replace(ingest_log, files=records)
 
-    def _known(self, ingest_log: IngestLog) -> Mapping[str, int]:
-        """The deleted rows of each removed file that the ledger has, when it was taken in."""
-        stamps = {path: ingest_log.files.get(identity(path)) for path in self.commit.removed}
-        return {path: stamp.deleted for path, stamp in stamps.items() if stamp}
+    def _ingested(self, ingest_log: IngestLog) -> Mapping[str, int]:
+        """The removed files that were ingested, each with its count of deleted rows then."""
+        records = {path: ingest_log.files.get(identity(path)) for path in self.commit.removed}
+        return {path: record.deleted for path, record in records.items() if record}
 
 
 def compactions_since(table: TableSnapshot, ingest_log: IngestLog) -> list[Compaction]:
-    """The commits that removed files, in order, from the first that removed one of the ledger's."""
+    """The commits that removed files, oldest first, from the first that removed an ingested file.
+
+    Raises `InputError` if the table's log no longer reaches back that far.
+    """
     if not isinstance(table, DeltaTable):
         return []
-    unexplained, found, version = _departed(table, ingest_log), [], table.version
+    unexplained, found, version = _unlisted_files(table, ingest_log), [], table.version
     while unexplained:
         if version < 0 or (commit := read_commit(table.root, version)) is None:
             raise InputError(
@@ -80,18 +97,18 @@ def compactions_since(table: TableSnapshot, ingest_log: IngestLog) -> list[Compa
 
 
 def check_unchanged(table: TableSnapshot, ingest_log: IngestLog) -> None:
-    """Refuse a table that has lost any row of the files in the ledger."""
+    """Refuse a table that has lost any row of an ingested file."""
     if table.append_only:
         return
     for path, entry in table.entries.items():
-        if (stamp := ingest_log.files.get(identity(path))) and stamp.deleted != entry.deleted:
-            raise _changed(table)
-    if _departed(table, ingest_log):
-        raise _changed(table)
+        if (record := ingest_log.files.get(identity(path))) and record.deleted != entry.deleted:
+            raise _rows_changed(table)
+    if _unlisted_files(table, ingest_log):
+        raise _rows_changed(table)
 
 
-def _departed(table: TableSnapshot, ingest_log: IngestLog) -> set[str]:
-    """The ledger's files that the table had, and lists no longer."""
+def _unlisted_files(table: TableSnapshot, ingest_log: IngestLog) -> set[str]:
+    """The ingested files that belonged to the table, and that it no longer lists."""
     root = identity(table.root)
     kind = next(kind for kind in KINDS if kind.name == table.kind)
     below = {name for name in ingest_log.files if name.startswith(f"{root}/")}
@@ -99,7 +116,7 @@ def _departed(table: TableSnapshot, ingest_log: IngestLog) -> set[str]:
     return {name for name in unlisted if kind.may_have_written(root, name)}
 
 
-def _changed(table: TableSnapshot) -> InputError:
+def _rows_changed(table: TableSnapshot) -> InputError:
     return InputError(
         f"Rows of {table} have been deleted or replaced since they were taken in, and cannot be "
         "taken out again. Start a new --state, or use `select`."
