@@ -1,7 +1,7 @@
-"""The geometry of the page's two charts.
+"""The geometry of the HTML report's two charts: the scatter of picks, and the curve by rank.
 
 Marks and labels are placed in per cent of the frame, so that they keep their size on any screen.
-Paths are in `GRID` units each way, and stretch with the frame.
+SVG paths use a frame of `GRID` by `GRID` units, and stretch with the frame.
 """
 
 import math
@@ -24,12 +24,16 @@ _LINEAR_RANKS = 200
 
 
 class Tick(NamedTuple):
+    """A label on an axis, `at` per cent of the way along it."""
+
     at: float
     label: str
 
 
 @dataclass(frozen=True)
 class Axis:
+    """The range of values that one axis of a chart shows."""
+
     low: float
     high: float
 
@@ -52,7 +56,7 @@ class Axis:
         return (values - self.low) / self.span * 100
 
     def ticks(self, step: float | None = None, least_step: float = 0.0) -> list[Tick]:
-        """At up to about five round numbers."""
+        """Ticks at the multiples of `step`, or by default at up to about five round numbers."""
         if step is None:
             power = 10.0 ** math.floor(math.log10(self.span / 5))
             step = max(
@@ -72,7 +76,12 @@ def _label(value: float, step: float) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """`marks` is (n, 2), in per cent from the top left. `y_ticks` count from the bottom."""
+    """What a template needs to draw one chart.
+
+    `marks` has the shape (n, 2), in per cent from the top left, while `y_ticks` count from the
+    bottom. `paths` are SVG path data. `stretched` says that the two axes of a scatter have
+    different scales.
+    """
 
     x_ticks: list[Tick]
     y_ticks: list[Tick]
@@ -122,7 +131,10 @@ def _compass(degrees: float, sides: str) -> str:
 
 
 def _shaded(placed: np.ndarray) -> list[str]:
-    """One dot for each cell that holds a point, so the size of the page is bounded."""
+    """Three paths of dots, for the sparse, the middling and the dense cells of a grid.
+
+    A cell gets one dot however many points it holds, which bounds the size of the page.
+    """
     sides = np.array([_CELLS, _CELLS / ASPECT])
     cells, counts = np.unique(np.rint(placed / 100 * sides), axis=0, return_counts=True)
     shades = np.digitize(counts, [2, 4])
@@ -137,7 +149,10 @@ def dots(placed: np.ndarray) -> str:
 
 
 def curve(distances: np.ndarray) -> Chart | None:
-    """Pick distance against rank, where NaN is none. A long curve is thinned, on a log scale."""
+    """Chart `distances` against pick rank, skipping NaN; None if fewer than two are left.
+
+    With many picks, the ranks are on a log scale and only some of them are drawn.
+    """
     ranks = np.flatnonzero(np.isfinite(distances)) + 1
     if len(ranks) < 2:
         return None

@@ -10,8 +10,8 @@ from diversity_spark.io.formats.files import as_paths
 
 HIDDEN = "REDACTED"
 
-# A secret may hold a slash or an @, so a password reaches to the last @. Before Azure's @ stands
-# the container's name.
+# A password may contain a slash or an @, so it is taken to reach to the last @. In Azure's URIs the
+# text before the @ is a container's name and not a user, so it is kept.
 _PASSWORD = re.compile(r"(?<=://)[^\s/:]*:\S*@")
 _USER = re.compile(r"(?i)\b((?!abfs|wasb)[a-z][a-z0-9]*://)[^\s/]+@")
 _URI = re.compile(r"://\S+")
@@ -27,8 +27,11 @@ def redacted(text: str) -> str:
 def repeating(
     command: str, inputs: list[str] | None, options: Options, submitted: bool = False
 ) -> str:
-    """A shell command, or a Python call where the run was given what a shell cannot give."""
-    # The second run finds the files that the first one wrote.
+    """The shell command that repeats a run, or a Python call if a shell cannot express its inputs.
+
+    `inputs` is None for data in memory. `submitted` is whether spark-submit started the run.
+    """
+    # The repeated run will find the files that this run wrote, and must replace them.
     options = replace(options, overwrite=True)
     given = {
         option.name: getattr(options, option.name)
@@ -46,8 +49,8 @@ def repeating(
     return _shell_command(command, inputs, given, submitted)
 
 
-def _is_default(value: Any, default: Any) -> bool:
-    # `include` may be a table, whose == is no truth value.
+def _is_default(value: object, default: object) -> bool:
+    # `include` may be a table, for which == does not give a single truth value.
     return value is None if default is None else bool(value == default)
 
 
@@ -65,13 +68,13 @@ def _shell_command(command: str, inputs: list[str], given: dict[str, Any], submi
 
 
 def _python_call(command: str, inputs: list[str] | None, given: dict[str, Any]) -> str:
-    def literal(value: Any) -> Any:
+    def literal(value: object) -> object:
         if isinstance(value, tuple | list):
             return [literal(item) for item in value]
         return redacted(value) if isinstance(value, str) else value
 
     data = "data" if inputs is None else repr(literal(inputs))
-    # A table that was held in memory stands as a variable of the option's name.
+    # A table that was held in memory is shown as a variable with the option's name.
     keywords = ", ".join(
         f"{name}={name if value is None else repr(literal(value))}" for name, value in given.items()
     )

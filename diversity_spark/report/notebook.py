@@ -1,4 +1,4 @@
-"""A result as a notebook shows it: the verdict, and the first rows."""
+"""A result as a notebook shows it: the summary, and a table of the first rows."""
 
 from html import escape
 
@@ -11,7 +11,11 @@ SHOWN_ROWS, _SHOWN_COLUMNS, _CELL_CHARACTERS = 10, 12, 60
 
 
 def as_html(verdict: str, rows: pa.Table | None, count: int, added: int = 0) -> str:
-    """`rows` are the first of `count`, if they are at hand. Their last `added` columns go first."""
+    """The HTML for a result of `count` rows, under the summary text `verdict`.
+
+    `rows` are the result's first rows, or None if they are not at hand. Their last `added` columns
+    are shown first.
+    """
     parts = [f"<p>{'<br>'.join(map(escape, verdict.splitlines()))}</p>"]
     if rows is not None:
         width = rows.num_columns

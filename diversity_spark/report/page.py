@@ -1,4 +1,8 @@
-"""The HTML report: one page, with no script and nothing to fetch. page.html has its words."""
+"""The HTML report of `select` and `stream`: one page, with no script and nothing to fetch.
+
+This file computes the variables of the template page.html, which has the layout and most of the
+text.
+"""
 
 import statistics
 from collections.abc import Mapping
@@ -31,11 +35,13 @@ MEANINGS = {
     REPRESENTATIVE: "the mean distance from a row to its nearest pick",
 }
 
-# Among more picks than this, numbers would hide the rest, and only the first ten get one.
+# With more picks than this, their numbers would hide the chart, so only the first ten get one.
 _NUMBERED_PICKS = 60
-# The median of more random samples is steadier, but each costs an objective's value of k rows.
+# The value is compared with the median of several random samples, or with one sample above
+# `_FEW_PICKS` picks. More samples give a steadier median, but each costs one evaluation of the
+# objective.
 _DRAWS, _FEW_PICKS = 5, 500
-# From this share of the picks, outliers crowd out other rows and the page names the cure.
+# If this share of the picks are outliers, they crowd out other rows, and the page advises a remedy.
 _MANY_OUTLIERS = 0.05
 # What the table shows at most, which keeps the page small enough to mail.
 _MOST_ROWS, _MOST_FURTHER_OUTLIERS, _MOST_COLUMNS = 500, 100, 12
@@ -48,9 +54,10 @@ def render(
     paths: list[str] | None,
     submitted: bool,
 ) -> bytes:
-    """The page for a run on `paths`, or on data in memory if they are None.
+    """Render the page for a run on `paths`, which are None for data in memory.
 
-    `submitted` is whether spark-submit started the run. A run that took no census is a stream's.
+    `submitted` is whether spark-submit started the run. If `details` has no profile of the input,
+    the run was a stream, and the profile is estimated from its core-set.
     """
     profile = details.profile or estimate_profile(
         details.coreset, details.picks.points, options.seed
@@ -71,12 +78,13 @@ def render(
         hides_credentials=HIDDEN in command,
         conditions=_conditions(report, unit),
         representative=report["objective"] == REPRESENTATIVE,
-        **_verdict(report, profile),
-        **_picks(details, profile, report["objective"] == REPRESENTATIVE),
+        **_value_variables(report, profile),
+        **_pick_variables(details, profile, report["objective"] == REPRESENTATIVE),
     )
 
 
-def _verdict(report: Mapping[str, Any], profile: InputProfile) -> dict[str, Any]:
+def _value_variables(report: Mapping[str, Any], profile: InputProfile) -> dict[str, Any]:
+    """The template's variables that explain the value and compare it with random rows."""
     if report["objective"] == REPRESENTATIVE:
         return {"meaning": _meaning(report), "random_value": report["random_value"]}
     why_not = _why_no_random_value(report, profile)
@@ -90,17 +98,19 @@ def _verdict(report: Mapping[str, Any], profile: InputProfile) -> dict[str, Any]
     }
 
 
-def _picks(
+def _pick_variables(
     details: SelectionDetails, profile: InputProfile, representative: bool
 ) -> dict[str, Any]:
+    """The template's variables for the charts and the table of picks."""
     table = details.table
     distances = table.column(table.num_columns - 1).to_numpy()
     sizes = np.zeros(len(table), np.int64) if profile.sizes is None else profile.sizes
-    # An estimate is too rough to call a row an outlier. A size of 0 is a repeated point's.
+    # Estimated sizes are too rough to call a pick an outlier. A pick of size 0 is no outlier
+    # either: it repeats an earlier pick's point.
     limit = _outlier_limit(sizes) if profile.counted else 0
     outliers = (sizes > 0) & (sizes <= limit)
     picks, k = details.picks.points, len(table)
-    # The rows that were left out are placed as further picks would be.
+    # The rows that --outliers left out are placed on the plane as if they were further picks.
     plane = flatten(concat([picks, profile.outlying or picks.take(slice(0))]), profile.sample)
     scatter = charts.scatter(plane)
     heights = mean_distances(profile, picks) if representative else distances
@@ -124,13 +134,13 @@ def _picks(
 
 
 def _why_no_random_value(report: Mapping[str, Any], profile: InputProfile) -> str:
-    """Why no random sample stands beside the value; empty if one does."""
-    met = report.get("conditions", {})
+    """Why the page does not compare the value with a random sample's; empty if it does."""
+    conditions = report.get("conditions", {})
     if not profile.counted:
         return "A stream keeps no random sample to compare with."
-    if "score" in met:
+    if "score" in conditions:
         return "These picks were also chosen for their score, so a random sample is not comparable."
-    if "away_from" in met:
+    if "away_from" in conditions:
         return "The value counts distances to owned rows, so a random sample is not comparable."
     if report["k"] == 1:
         return "One row has no distance to another, so any row has the value 0."
@@ -148,45 +158,60 @@ def _random_values(report: Mapping[str, Any], profile: InputProfile) -> list[flo
 
 
 def _meaning(report: Mapping[str, Any]) -> str:
-    """What the value is."""
-    name, met = report["objective"], report.get("conditions", {})
-    told = f"{name.capitalize()}: {MEANINGS[name]}"
+    """The text that says what the objective's value measures."""
+    name, conditions = report["objective"], report.get("conditions", {})
+    text = f"{name.capitalize()}: {MEANINGS[name]}"
     if name == REPRESENTATIVE:
-        return f"{told}{' or owned row' if 'away_from' in met else ''}. Lower is better."
-    if "away_from" in met:
-        told += ", with their distances to owned rows taken in"
-    if "score" in met:
-        return f"{told}, blended with the picks' scores. It is not a distance."
-    return f"{told}. Higher is more diverse."
+        return f"{text}{' or owned row' if 'away_from' in conditions else ''}. Lower is better."
+    if "away_from" in conditions:
+        text += ", with their distances to owned rows taken in"
+    if "score" in conditions:
+        return f"{text}, blended with the picks' scores. It is not a distance."
+    return f"{text}. Higher is more diverse."
 
 
 def _conditions(report: Mapping[str, Any], unit: str) -> list[str]:
     """A sentence for each of the report's `conditions`, and for its outliers."""
-    met, told = report.get("conditions", {}), []
+    conditions, sentences = report.get("conditions", {}), []
     if outlying := report.get("rows_outlying"):
-        told.append(
+        sentences.append(
             f"Rows left out as the most isolated: {outlying:,}. Every figure is for the others."
         )
-    if "include" in met:
-        told.append(f"Rows that had to be included, and come first: {met['include']:,}.")
-    if "away_from" in met:
-        told.append(f"Owned rows to keep away from, which are not drawn: {met['away_from']:,}.")
-    if "min_distance" in met:
-        told.append(f"The picks had to be at least {figure(met['min_distance'])}{unit} apart.")
-    quotas = {"at least": met.get("min_per_group"), "at most": met.get("max_per_group")}
-    if limits := [f"{word} {count:,}" for word, count in quotas.items() if count]:
-        told.append(f"Picks for each value of “{met['group_by']}”: {' and '.join(limits)}.")
-    if "score" in met:
-        told.append(
-            f"Diversity was traded against the score “{met['score']}” at weight "
-            f"{met['score_weight']:g}, where 0 is diversity alone and 1 the score alone."
+    if "include" in conditions:
+        sentences.append(
+            f"Rows that had to be included, and come first: {conditions['include']:,}."
         )
-    return told
+    if "away_from" in conditions:
+        sentences.append(
+            f"Owned rows to keep away from, which are not drawn: {conditions['away_from']:,}."
+        )
+    if "min_distance" in conditions:
+        sentences.append(
+            f"The picks had to be at least {figure(conditions['min_distance'])}{unit} apart."
+        )
+    quotas = {
+        "at least": conditions.get("min_per_group"),
+        "at most": conditions.get("max_per_group"),
+    }
+    if limits := [f"{word} {count:,}" for word, count in quotas.items() if count]:
+        sentences.append(
+            f"Picks for each value of “{conditions['group_by']}”: {' and '.join(limits)}."
+        )
+    if "score" in conditions:
+        sentences.append(
+            f"Diversity was traded against the score “{conditions['score']}” at weight "
+            f"{conditions['score_weight']:g}, where 0 is diversity alone and 1 the score alone."
+        )
+    return sentences
 
 
 @dataclass(frozen=True, eq=False)
 class PickTable:
-    """The picks at `positions`, in some of the input's columns. `labels` name those picks."""
+    """The page's table of picks.
+
+    It shows the picks at `positions`, in some of the input's `columns`. `labels` has a short text
+    that names each of those picks.
+    """
 
     positions: list[int]
     columns: list[Column]
@@ -195,16 +220,17 @@ class PickTable:
 
 
 def _outlier_limit(sizes: np.ndarray) -> int:
-    """An outlier is nearest to at most this many rows: 1% of an even share, or itself alone.
+    """The most rows that may be nearest to a pick for the pick to count as an outlier.
 
-    Where picks have few rows each, it is 0: to be alone is then nothing unusual.
+    That is 1% of the mean of `sizes`, and at least 1. If picks have few rows each, the limit is 0,
+    since a pick with no row but itself is then not unusual.
     """
     share = int(sizes.sum()) // len(sizes)
     return max(1, share // 100) if share >= 10 else 0
 
 
 def _shown_rows(table: pa.Table, features: tuple[str, ...], outliers: np.ndarray) -> PickTable:
-    """The first picks and the `outliers` among the rest. `table` ends with the pick columns."""
+    """The table of the first picks and of later `outliers`. `table` ends with the pick columns."""
     further = np.flatnonzero(outliers[_MOST_ROWS:])[:_MOST_FURTHER_OUTLIERS] + _MOST_ROWS
     positions = [*range(min(len(table), _MOST_ROWS)), *further.tolist()]
     names, coordinates = table.column_names[:-2], set(features)

@@ -1,4 +1,4 @@
-"""Points on a plane: as they are, as longitude and latitude, or projected from their distances."""
+"""Placing points on a plane for the scatter chart: as they are, on a map, or by a projection."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -10,13 +10,18 @@ from diversity_spark.compute.metrics.points import Dense, Points, concat
 
 # More landmarks steady the axes, and cost a distance for each point.
 _PICK_LANDMARKS, _SAMPLE_LANDMARKS = 32, 128
-# More take memory, fewer take more calls.
+# The rows that are projected at once. More take more memory, and fewer take more calls.
 _ROWS_AT_ONCE = 8192
 
 
 @dataclass(frozen=True, eq=False)
 class Plane:
-    """`picks` and `sample` are (n, 2). A projection's axes show the share `kept` of the spread."""
+    """The picks and the sample as coordinates on a plane, each an array of shape (n, 2).
+
+    `kind` is "line" for points of one dimension, "plain" for two, "map" for longitude and latitude,
+    and "projection" for all others. `kept` is the share of the spread that a projection's two axes
+    show.
+    """
 
     kind: Literal["line", "plain", "map", "projection"]
     picks: np.ndarray
@@ -25,10 +30,11 @@ class Plane:
 
 
 def flatten(picks: Points, sample: Points) -> Plane:
+    """Place the picks and the sample on one plane, in the way that suits their points."""
     both, k = concat([picks, sample]), len(picks)
     if not isinstance(both, Dense) or (not both.metric.takes_places and both.values.shape[1] > 2):
         marks = concat([picks.take(slice(_PICK_LANDMARKS)), sample.take(slice(_SAMPLE_LANDMARKS))])
-        xy, kept = _scaled(both, marks)
+        xy, kept = _landmark_mds(both, marks)
         return Plane("projection", xy[:k], xy[k:], kept)
     if both.metric.takes_places:
         xy = _longitude_latitude(both.values)
@@ -50,7 +56,7 @@ def _longitude_latitude(vectors: np.ndarray) -> np.ndarray:
     return np.column_stack([longitude, np.degrees(np.arctan2(z, np.hypot(x, y)))])
 
 
-def _scaled(points: Points, landmarks: Points) -> tuple[np.ndarray, float]:
+def _landmark_mds(points: Points, landmarks: Points) -> tuple[np.ndarray, float]:
     """Landmark multidimensional scaling, and the share of the landmarks' spread that it keeps.
 
     It needs only distances, so it serves every metric and never makes a sparse point dense.

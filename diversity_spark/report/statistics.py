@@ -1,4 +1,4 @@
-"""What the HTML report shows of the input: a sample, and how many rows lie nearest to each pick."""
+"""The passes and estimates that describe the input for the HTML report and for `--counts`."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -14,19 +14,22 @@ from diversity_spark.runtime.datasets.passes import Pass, Sample, Together
 
 SAMPLE_ROWS = 20_000
 _SAMPLE_BYTES = 8 * 2**20
-# More of the rows that were left out would hide the others.
+# The most rows left out by --outliers that are drawn. More would hide the other rows.
 _OUTLYING_ROWS = 1000
-# Up to this many ranks each get a figure. Later ones share them, which spares calls.
+# The mean distance is measured at up to this many ranks, and interpolated between them.
 _MEASURED_RANKS = 200
 
 
 @dataclass(frozen=True, eq=False)
 class InputProfile:
-    """`sizes[i]` input rows have pick i as their nearest; a tie goes to the earlier pick.
+    """What the HTML report shows of the input: a sample, and the size of each pick's cluster.
 
-    Every row is within `radius` of a pick. A census that was not `counted` comes from a core-set:
-    its `sample` is not uniform, its `sizes` are estimates or None, and its `radius` is None.
-    `gaps` go from the sample to the --away-from rows, and `outlying` is a sample of --outliers.
+    `sizes[i]` input rows have pick i as their nearest, and a tie goes to the earlier pick. Every
+    row is within `radius` of a pick. `gaps` has each sampled point's distance to the nearest
+    `--away-from` row, and `outlying` is a sample of the rows that `--outliers` left out.
+
+    `counted` says that a pass over the input made the profile. Otherwise it is estimated from a
+    core-set: `sample` is not uniform, `sizes` are estimates or None, and `radius` is None.
     """
 
     sample: Points
@@ -40,7 +43,10 @@ class InputProfile:
 def profile_input(
     dataset: Dataset, picks: Points, seed: int, outlying: Dataset | None = None
 ) -> InputProfile:
-    """One pass, and one for any `outlying` rows. The sample is uniform, and has k rows or more."""
+    """Profile the input in one pass, and sample any `outlying` rows in another.
+
+    The sample is uniform, and has at least as many rows as there are picks.
+    """
     fitting = min(_SAMPLE_BYTES, dataset.memory // 4) // max(dataset.row_bytes, 1)
     both = Together(
         [Sample(max(min(SAMPLE_ROWS, fitting), len(picks)), seed), NearestCounts(picks)]
@@ -54,7 +60,10 @@ def profile_input(
 
 
 def mean_distances(profile: InputProfile, picks: Points) -> np.ndarray:
-    """For each rank, the sample's mean distance to the nearest pick up to it or owned row."""
+    """For each rank r, the sample's mean distance to the nearest of the first r picks.
+
+    The `--away-from` rows count as picks at every rank.
+    """
     k, sample = len(picks), profile.sample
     gaps = np.full(len(sample), np.inf) if profile.gaps is None else profile.gaps
     ranks = np.arange(1, k + 1)
@@ -68,7 +77,10 @@ def mean_distances(profile: InputProfile, picks: Points) -> np.ndarray:
 
 
 def estimate_profile(coreset: CoreSet, picks: Points, seed: int) -> InputProfile:
-    """For an input that cannot be read again: a row that was not kept counts at its center."""
+    """Estimate the profile from a core-set, for an input that cannot be read again.
+
+    A row that the core-set did not keep is counted as if it lay on its cluster's center.
+    """
     sample = Sample(SAMPLE_ROWS, seed).look(coreset.block).points
     if coreset.sizes is None:
         return InputProfile(sample, None, None, counted=False)
@@ -80,7 +92,7 @@ def estimate_profile(coreset: CoreSet, picks: Points, seed: int) -> InputProfile
 
 @dataclass(frozen=True, eq=False)
 class NearestCounts(Pass[tuple[np.ndarray, float]]):
-    """How many rows are nearest to each pick, and the farthest that any is from its own."""
+    """The pass that counts the rows nearest to each pick, and finds the largest gap of any row."""
 
     picks: Points
 

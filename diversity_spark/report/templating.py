@@ -5,7 +5,7 @@ import hashlib
 import os
 import re
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jinja2
 import pyarrow as pa
@@ -31,7 +31,8 @@ def source_name(paths: list[str] | None) -> str:
     return readable(name) + (f" and {len(paths) - 1:,} more" if len(paths) > 1 else "")
 
 
-def fill(template: str, **values: Any) -> bytes:
+def fill(template: str, **values: object) -> bytes:
+    """Render the named template of this package with `values`, as UTF-8."""
     folder = resources.files(__package__)
     style = (folder / "page.css").read_text("utf-8")
     environment = jinja2.Environment(
@@ -58,6 +59,8 @@ def fill(template: str, **values: Any) -> bytes:
 
 
 class Column(NamedTuple):
+    """A column of a page's table, with its name and cells as text that is ready to show."""
+
     name: str
     numeric: bool
     cells: list[str]
@@ -77,7 +80,7 @@ def _text(cell: pa.Scalar) -> str:
 
 
 def readable(text: str) -> str:
-    """A user's text, cut short, with what a browser would hide or act on spelt out."""
+    """A user's text, cut short, with control and text-direction characters shown as escapes."""
     if len(text) > _MOST_CHARACTERS:
         text = text[: _MOST_CHARACTERS - 1] + "…"
     return _UNSEEN.sub(lambda found: ascii(found[0])[1:-1], text)

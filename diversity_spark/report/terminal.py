@@ -1,4 +1,4 @@
-"""The summary in plain words, and the picked rows as a table."""
+"""Output for a terminal: the summaries of `select` and `assign`, and rows as a table."""
 
 import math
 from collections.abc import Mapping
@@ -14,12 +14,12 @@ _CELL_WIDTH, MOST_ROWS = 40, 200
 
 
 def figure(number: float) -> str:
-    """Six significant digits, and all the whole ones."""
+    """Format a number with six significant digits, or with all digits of a large whole part."""
     return f"{number:,.0f}" if 1e5 <= abs(number) < 1e15 else f"{number:,.6g}"
 
 
 def proven_share(report: Mapping[str, Any]) -> str:
-    """How good the value is proven to be, rounded down."""
+    """A phrase for the share of the best possible value that is proven, rounded down."""
     if report["optimal"]:
         return "proven to be the best possible"
     share = report["value"] / report["upper_bound"] if report["upper_bound"] else 1.0
@@ -27,6 +27,7 @@ def proven_share(report: Mapping[str, Any]) -> str:
 
 
 def summary(report: Mapping[str, Any]) -> str:
+    """Two lines on a selection: what was picked, and how good the value is."""
     unit = f" {METRICS[report['metric']].unit}".rstrip()
     goal = f"{report['objective']} by {report['metric']}"
     if "scale" in report:
@@ -37,43 +38,45 @@ def summary(report: Mapping[str, Any]) -> str:
         goal, unit = f"Scored {goal}, with {score} at weight {weight:g} (not a distance)", ""
     if "away_from" in conditions:
         goal += ", owned rows taken in"
-    met = " under the conditions" if conditions else ""
+    qualifier = " under the conditions" if conditions else ""
     about = "" if report["value_is_exact"] else "about "
     skipped = f", {report['rows_skipped']:,} skipped" if report["rows_skipped"] else ""
     if outlying := report.get("rows_outlying"):
         skipped += f", {outlying:,} left out as outlying,"
-        met += " for the rows that remain"
+        qualifier += " for the rows that remain"
     if report["upper_bound"] is None:
         random = figure(report["random_value"])
-        verdict = f"the mean distance to the nearest pick; random rows give {random}{unit}"
+        quality = f"the mean distance to the nearest pick; random rows give {random}{unit}"
     else:
         bound = "" if report["optimal"] else f" (upper bound {figure(report['upper_bound'])}{unit})"
-        verdict = f"{proven_share(report)}{met}{bound}"
+        quality = f"{proven_share(report)}{qualifier}{bound}"
     return (
         f"Picked {report['k']:,} of {report['rows_read']:,} rows{skipped} in "
         f"{sum_seconds(report):.1f} s ({report['algorithm']}, {report['engine']} engine).\n"
-        f"{goal}: {about}{figure(report['value'])}{unit}, {verdict}."
+        f"{goal}: {about}{figure(report['value'])}{unit}, {quality}."
     )
 
 
 def assignment_summary(report: Mapping[str, Any]) -> str:
+    """Up to two lines on an assignment: the rows assigned, and their distances to the picks."""
     unit = f" {METRICS[report['metric']].unit}".rstrip()
     rows = report["rows_read"] - report["rows_skipped"]
-    told = (
+    first_line = (
         f"Assigned {rows:,} of {report['rows_read']:,} rows to {report['k']:,} "
         f"pick{'' if report['k'] == 1 else 's'} in {sum_seconds(report):.1f} s "
         f"({report['engine']} engine)."
     )
     if not rows:
-        return told
+        return first_line
     return (
-        f"{told}\nDistance to the nearest pick by {report['metric']}: "
+        f"{first_line}\nDistance to the nearest pick by {report['metric']}: "
         f"{figure(report['mean_distance'])}{unit} on average, and "
         f"{figure(report['cover_radius'])}{unit} at most."
     )
 
 
 def sum_seconds(report: Mapping[str, Any]) -> float:
+    """The run's total time, or the sum of its phases if the report has no total."""
     return float(report["seconds"].get("total") or sum(report["seconds"].values()))
 
 
@@ -100,7 +103,11 @@ def cell_text(value: Any) -> str:
 
 
 def print_table(rows: pa.Table, added: int = 2, total: int | None = None) -> None:
-    """Print the rows, which may be the first of `total`, in as many columns as fit."""
+    """Print the first rows, with as many columns as fit the terminal.
+
+    The last `added` columns are those that the run added. `total` is the full count, if `rows` are
+    only the first of a result.
+    """
     from rich.cells import cell_len
     from rich.console import Console
     from rich.table import Table

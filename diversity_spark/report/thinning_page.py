@@ -1,4 +1,7 @@
-"""The HTML page of a thinning, for choosing the distance. thinning.html has its words."""
+"""The HTML report of `thin`, which helps the user to choose the distance.
+
+This file computes the variables of the template thinning.html, which has the layout and the text.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -8,6 +11,7 @@ import pyarrow as pa
 
 from diversity_spark.common.options import THIN, Options
 from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.metric import Metric
 from diversity_spark.report.command import HIDDEN, redacted, repeating
 from diversity_spark.report.templating import fill, readable, source_name, table_column
 from diversity_spark.report.terminal import sum_seconds
@@ -17,7 +21,11 @@ _MOST_COLUMNS = 8
 
 
 class Examples(NamedTuple):
-    """`rows` has a dropped row and then its keeper, for each of the `distances`."""
+    """Example pairs of a dropped row and the kept row that it was dropped for.
+
+    Rows 2i and 2i + 1 of `rows` are the dropped row and the kept row of pair i, and are
+    `distances[i]` apart.
+    """
 
     rows: pa.Table
     distances: Any
@@ -32,7 +40,11 @@ def render(
     submitted: bool,
     report: Mapping[str, Any],
 ) -> bytes:
-    """`counts` has the rows that would stay at some radii. The rest is as for `page.render`."""
+    """Render the page.
+
+    `counts` has pairs of a radius and the number of rows that it would keep. `paths` and
+    `submitted` are as for `page.render`.
+    """
     metric, command = METRICS[report["metric"]], repeating(THIN, paths, options, submitted)
     columns = []
     if examples:
@@ -64,10 +76,12 @@ def render(
     )
 
 
-def _similarity(metric: Any, distance: float) -> float:
-    """The inverse of `distance_at`, which falls as the similarity rises."""
+def _similarity(metric: Metric, distance: float) -> float:
+    """The similarity at `distance`, by bisection on `Metric.distance_at`, a falling function."""
     low, high = -1.0, 1.0
     for _ in range(40):
         middle = (low + high) / 2
-        low, high = (middle, high) if metric.distance_at(middle) > distance else (low, middle)
+        at_middle = metric.distance_at(middle)
+        assert at_middle is not None
+        low, high = (middle, high) if at_middle > distance else (low, middle)
     return float(np.round(high, 6))

@@ -1,4 +1,4 @@
-"""The summary of a thinning, in plain words."""
+"""The summary of a `thin` run, for a terminal or a notebook."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -25,6 +25,7 @@ def summary(report: Mapping[str, Any]) -> str:
 
 
 def separation(report: Mapping[str, Any]) -> str:
+    """A sentence on whether the distance between kept rows is guaranteed or approximate."""
     if report["separation_is_exact"]:
         return "The separation is exact."
     missed = report["missed_share"]
