@@ -1,4 +1,4 @@
-"""Points together with what identifies their input rows."""
+"""`Block`, a batch of points with the ids and tags of their input rows, and `Pool`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,21 +7,22 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from diversity_spark.compute.labels import split_by_label
+from diversity_spark.compute.arrow_rows import take_rows
 from diversity_spark.compute.metrics.points import Points, Positions, concat
 
-# A code for the row's group; its score as read; its distance to the nearest --away-from row;
-# and the number of the included row that it matches, or -1.
+# The names of the tags. GROUP is a code for the row's group, and SCORE is its score as read. GAP is
+# its distance to the nearest --away-from row. MATCH is the number of the --include row that it
+# matches, or -1.
 GROUP, SCORE, GAP, MATCH = "group", "score", "gap", "match"
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Some input rows, one for each point.
+    """A batch of input rows, held as one point, one id and any tags for each row.
 
-    `ids` are int64, and differ between the rows of one pass over the input. `rows` holds the whole
-    rows where they cannot be fetched again by id: from a DataFrame or a stream. `tags` are numeric
-    arrays with one entry a row, such as a score.
+    `ids` are int64, and no two rows share one within a pass over the input. `rows` holds the whole
+    rows if they cannot be fetched again by id, which is so for a DataFrame or a stream. `tags` are
+    numeric arrays with one entry a row, such as a score.
     """
 
     points: Points
@@ -41,7 +42,7 @@ class Block:
         """The rows at `positions`. A slice shares memory with this block; an array copies."""
         rows = self.rows
         if rows is not None:
-            rows = rows[positions] if isinstance(positions, slice) else _take(rows, positions)
+            rows = rows[positions] if isinstance(positions, slice) else take_rows(rows, positions)
         tags = {name: tag[positions] for name, tag in self.tags.items()}
         return Block(self.points.take(positions), self.ids[positions], rows, tags)
 
@@ -49,19 +50,8 @@ class Block:
         return replace(self, tags={name: each for name, each in self.tags.items() if name != tag})
 
 
-def _take(rows: pa.Table, positions: np.ndarray) -> pa.Table:
-    """Arrow joins a table's batches before it takes from them, which copies every row."""
-    if not 0 < len(positions) < len(rows) // 4 or len(batches := rows.to_batches()) < 2:
-        return rows.take(positions)
-    starts = np.cumsum([0, *map(len, batches)])
-    parts = list(split_by_label(np.searchsorted(starts, positions, side="right") - 1))
-    taken = [batches[at].take(positions[places] - starts[at]) for at, places in parts]
-    order = np.argsort(np.concatenate([places for _, places in parts]))
-    return pa.Table.from_batches(taken, rows.schema).take(order)
-
-
 class Pool(NamedTuple):
-    """The `rows` that a search may use, with the picks at their `places`."""
+    """The rows that a search may use. `places` are the positions of the picks among `rows`."""
 
     rows: Block
     places: np.ndarray

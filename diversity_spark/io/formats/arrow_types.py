@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from diversity_spark.common.errors import InputError
+from diversity_spark.compute.arrow_rows import take_rows as take_rows
 from diversity_spark.io.formats.matrices import check_matrix
 from diversity_spark.io.formats.numpy_bridge import to_arrow
 
@@ -193,11 +194,3 @@ def concat_rows(tables: Sequence[pa.Table]) -> pa.Table:
         names = dict.fromkeys(name for table in tables for name in table.column_names)
         rows = [row for table in tables for row in table.to_pylist()]
         return pa.table({name: column_of([row.get(name) for row in rows]) for name in names})
-
-
-def take_rows(table: pa.Table, positions: np.ndarray) -> pa.Table:
-    """The rows at `positions`, in columns of any type."""
-    try:
-        return table.take(to_arrow(np.asarray(positions)))
-    except pa.ArrowException:  # Arrow cannot take from string views, among others.
-        return pa.concat_tables([table.slice(position, 1) for position in positions] or [table[:0]])

@@ -11,7 +11,8 @@ from typing import ClassVar, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from diversity_spark.io.formats.arrow_types import concat_rows, nbytes_of, take_rows
+from diversity_spark.compute.arrow_rows import take_rows
+from diversity_spark.io.formats.arrow_types import concat_rows, nbytes_of
 
 # Larger splits cost less to open and to schedule; smaller ones spread more evenly over the cores.
 SPLIT_BYTES = 32 * 2**20
