@@ -68,6 +68,6 @@ def as_cell(value: Any) -> str:
     return str(value)
 
 
-def defused(cell: str) -> str:
+def escape_formula(cell: str) -> str:
     """The cell behind an apostrophe, if a spreadsheet would run it. Numbers stay numbers."""
     return f"'{cell}" if _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else cell

@@ -1,25 +1,23 @@
 """Encoding rows as Parquet, CSV, JSON Lines or a field's own format, into an open file."""
 
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import chain
-from typing import IO, Any
+from typing import IO
 
 import pyarrow as pa
 
 from diversity_spark.common.errors import InputError
-from diversity_spark.io.formats.arrow_types import (
-    nbytes_of,
-    retyped_schema,
-)
-from diversity_spark.io.formats.cells import as_cell, as_json, defused, python_values
+from diversity_spark.io.formats.arrow_types import nbytes_of, retyped_schema
+from diversity_spark.io.formats.cells import as_json, python_values
+from diversity_spark.io.formats.csv_lines import csv_lines
 from diversity_spark.io.formats.field_outputs import FIELD_OUTPUTS
 from diversity_spark.io.formats.files import one_line
 from diversity_spark.io.formats.metadata import still_true
 from diversity_spark.io.formats.source import BATCH_BYTES, SPLIT_BYTES
 from diversity_spark.io.formats.spark_schema import in_folder_types
 
-_NEEDS_QUOTES = re.compile(r'[",\r\n]')
+# Text and Python values take many times the memory of Arrow data, so this much is spelled at once.
+_SPELLED_BYTES = 2**20
 
 
 def encode(
@@ -86,29 +84,19 @@ def _write_csv(
     tables: Iterable[pa.Table], schema: pa.Schema, file: IO[bytes], safe_cells: bool
 ) -> None:
     """UTF-8 CSV. Vectors and nested values become JSON, and binary values hexadecimal."""
-
-    def write(values: Sequence[Any]) -> None:
-        cells = map(defused, map(as_cell, values)) if safe_cells else map(as_cell, values)
-        file.write(f"{','.join(map(_quoted, cells))}\n".encode())
-
-    write(schema.names)
-    for table in tables:
-        for row in _rows(table):
-            write(row)
-
-
-def _quoted(cell: str) -> str:
-    return '"' + cell.replace('"', '""') + '"' if _NEEDS_QUOTES.search(cell) else cell
+    slices = chain.from_iterable(map(_slices, tables))
+    for lines in csv_lines(schema.names, slices, safe_cells):
+        file.write(lines)
 
 
 def _write_jsonl(table: pa.Table, file: IO[bytes]) -> None:
     keys = [as_json(name) for name in table.column_names]
-    for row in _rows(table):
-        pairs = (f"{key}: {as_json(value)}" for key, value in zip(keys, row, strict=True))
-        file.write(f"{{{', '.join(pairs)}}}\n".encode())
+    for rows in _slices(table):
+        for row in zip(*map(python_values, rows.columns), strict=True):
+            pairs = (f"{key}: {as_json(value)}" for key, value in zip(keys, row, strict=True))
+            file.write(f"{{{', '.join(pairs)}}}\n".encode())
 
 
-def _rows(table: pa.Table) -> Iterator[tuple[Any, ...]]:
-    step = max(1, table.num_rows * 2**20 // max(1, table.nbytes))
-    for start in range(0, table.num_rows, step):
-        yield from zip(*map(python_values, table.slice(start, step).columns), strict=True)
+def _slices(table: pa.Table) -> Iterator[pa.Table]:
+    step = max(1, table.num_rows * _SPELLED_BYTES // max(1, table.nbytes))
+    return (table.slice(start, step) for start in range(0, table.num_rows, step))
