@@ -27,6 +27,7 @@ from diversity_spark.io.features.extraction import (
     SPARSE,
     Features,
 )
+from diversity_spark.io.features.inferring import QUOTED_NUMBERS, unnamed
 from diversity_spark.io.features.kinds import (
     BITS,
     GEOMETRY,
@@ -42,7 +43,6 @@ from diversity_spark.io.features.kinds import (
 from diversity_spark.io.features.naming import named
 from diversity_spark.io.features.numerals import EITHER, are_numbers, decimal_marks
 from diversity_spark.io.features.text_cells import parse_cells
-from diversity_spark.io.features.unnamed import QUOTED_NUMBERS, unnamed
 from diversity_spark.io.formats.arrow_types import check_dimensions
 
 # Up to this width, a few sparse vectors among dense ones cost little as dense.
