@@ -16,7 +16,7 @@ from diversity_spark.io.features.nested import Path, descend, fields_within
 from diversity_spark.io.features.numerals import are_numbers, filled_cells
 from diversity_spark.io.formats.arrow_types import Hints
 
-Sample = Callable[[Sequence[str]], pa.Table]
+FetchFirstRows = Callable[[Sequence[str]], pa.Table]
 
 NO_ROWS = "The input has 0 rows, so there is nothing to work on."
 
@@ -111,7 +111,7 @@ class Columns:
     A nested field counts as a column once it has been added, and `paths` says where it lies.
     """
 
-    def __init__(self, schema: pa.Schema, sample: Sample) -> None:
+    def __init__(self, schema: pa.Schema, sample: FetchFirstRows) -> None:
         self.schema, self.hints = schema, Hints.of(schema)
         self.types = dict(zip(schema.names, map(kinds.kind_of_type, schema.types), strict=True))
         self.paths: dict[str, Path] = {}

@@ -27,7 +27,7 @@ _LABEL_WORDS = {"index", "label", "target", "class"}
 _SHORTEST_RUN = 3
 
 
-def unnamed(columns: Columns, metric: Metric | None) -> list[str]:
+def inferred_columns(columns: Columns, metric: Metric | None) -> list[str]:
     """An id never becomes a coordinate by guesswork."""
     names = matching("*", columns.schema)
     if metric and metric.takes_places and (place := _place(names, columns)):

@@ -15,7 +15,7 @@ from diversity_spark.io.features.columns import (
 from diversity_spark.io.features.kinds import ML_VECTOR, NUMBER, OTHER, VECTOR
 
 
-def named(wanted: Sequence[str], columns: Columns) -> list[str]:
+def named_columns(wanted: Sequence[str], columns: Columns) -> list[str]:
     """A column that really has the name of a pattern, a run, an exclusion or a path wins."""
     names = columns.schema.names
     if len(wanted) > 1 and (whole := spelt_like(",".join(wanted), names)):

@@ -14,7 +14,7 @@ from diversity_spark.io.features import geo_points, kinds, molecules, vectors
 from diversity_spark.io.features.columns import (
     NO_ROWS,
     Columns,
-    Sample,
+    FetchFirstRows,
     axis_columns,
     listed,
     place_columns,
@@ -27,7 +27,7 @@ from diversity_spark.io.features.extraction import (
     SPARSE,
     Features,
 )
-from diversity_spark.io.features.inferring import QUOTED_NUMBERS, unnamed
+from diversity_spark.io.features.inferring import QUOTED_NUMBERS, inferred_columns
 from diversity_spark.io.features.kinds import (
     BITS,
     GEOMETRY,
@@ -40,7 +40,7 @@ from diversity_spark.io.features.kinds import (
     TOKENS,
     VECTOR,
 )
-from diversity_spark.io.features.naming import named
+from diversity_spark.io.features.naming import named_columns
 from diversity_spark.io.features.numerals import EITHER, are_numbers, decimal_marks
 from diversity_spark.io.features.text_cells import parse_cells
 from diversity_spark.io.formats.arrow_types import check_dimensions
@@ -50,7 +50,10 @@ _NARROW = 256
 
 
 def resolve(
-    schema: pa.Schema, sample: Sample, options: ReadOptions, default_metric: str | None = None
+    schema: pa.Schema,
+    sample: FetchFirstRows,
+    options: ReadOptions,
+    default_metric: str | None = None,
 ) -> Features:
     """The features of an input. `sample(columns)` gives its first rows, and is called only where
     the schema does not settle things.
@@ -64,7 +67,11 @@ def resolve(
         chosen = _one_of(PACKED_BITS_METRICS, chosen, "--packed-bits")
     metric = METRICS[chosen] if chosen else None
     columns = Columns(schema, sample)
-    names = named(options.features, columns) if options.features else unnamed(columns, metric)
+    names = (
+        named_columns(options.features, columns)
+        if options.features
+        else inferred_columns(columns, metric)
+    )
     kind = _kind(names, columns, metric)
     holds = f"Column {names[0]!r} holds"
     if kind == TOKENS:  # Not by default: the strings may be numbers that were meant as a vector.

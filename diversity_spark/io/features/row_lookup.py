@@ -14,7 +14,7 @@ from diversity_spark.io.formats.cells import as_cell, python_values
 
 
 @dataclass(frozen=True, eq=False)
-class Key:
+class KeyColumn:
     """A shared column, with the distinct `values` that the included rows have in it."""
 
     name: str
@@ -37,7 +37,7 @@ class Matcher:
     """
 
     features: Features
-    keys: tuple[Key, ...]
+    keys: tuple[KeyColumn, ...]
     numbers: dict[tuple[int, ...], int]
     points: Points | None
 
@@ -49,7 +49,7 @@ class Matcher:
         for name in sorted(rows.column_names, key=lambda n: _is_nested(kinds_in.field(n).type)):
             given = _typed(name, rows[name], features)
             column, form = _as_in_input(given, kinds.plain_type(kinds_in.field(name).type))
-            keys.append(Key(name, _comparable(column, form, features).unique()))
+            keys.append(KeyColumn(name, _comparable(column, form, features).unique()))
             codes.append(keys[-1].codes(column, features).tolist())
             if (name,) == features.columns and _is_nested(column.type):
                 lenient = replace(features, invalid="skip")

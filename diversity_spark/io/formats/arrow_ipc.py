@@ -6,7 +6,13 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from diversity_spark.io.formats.files import File, damaged, is_local, open_file
-from diversity_spark.io.formats.source import FileReader, Opened, Split, bounded, even_splits
+from diversity_spark.io.formats.source import (
+    FileReader,
+    ReaderAndSplits,
+    Split,
+    bounded,
+    even_splits,
+)
 
 FILE_MAGIC, STREAM_MAGIC = b"ARROW1", b"\xff\xff\xff\xff"
 
@@ -41,7 +47,7 @@ def _opened(path: str) -> pa.NativeFile:
     return pa.memory_map(path) if is_local(path) else open_file(path)
 
 
-def open_ipc(file: File) -> Opened:
+def open_ipc(file: File) -> ReaderAndSplits:
     with _opened(file.path) as handle:
         is_stream = handle.read(len(FILE_MAGIC)) != FILE_MAGIC
         handle.seek(0)

@@ -11,7 +11,7 @@ from diversity_spark.common.options import ReadOptions
 from diversity_spark.io.formats import arrow_ipc, npy, npz, orc, parquet, xlsx
 from diversity_spark.io.formats.files import File, damaged, open_file
 from diversity_spark.io.formats.point_clouds import las, pcd, ply
-from diversity_spark.io.formats.source import FileReader, Opened
+from diversity_spark.io.formats.source import FileReader, ReaderAndSplits
 from diversity_spark.io.formats.text import csv, docword, fps, geojson, jsonl, libsvm, sdf, smi
 from diversity_spark.io.formats.text.encoding import (
     TextHead,
@@ -23,7 +23,7 @@ from diversity_spark.io.formats.text.encoding import (
     too_long,
 )
 from diversity_spark.io.formats.text.records import TextReader
-from diversity_spark.io.formats.unsupported import refuse_foreign
+from diversity_spark.io.formats.unsupported import refuse_unsupported
 
 # Enough for a header's comments before the line that tells its format.
 _START_BYTES = 4096
@@ -35,7 +35,7 @@ class BinaryFormat:
 
     suffixes: tuple[str, ...]
     magic: tuple[bytes, ...]
-    open: Callable[..., Opened]
+    open: Callable[..., ReaderAndSplits]
     start: bytes = rb"(?!)"
     takes_options: bool = False
 
@@ -117,7 +117,7 @@ def text_format(head: TextHead, options: ReadOptions) -> TextFormat:
 
 def _detected(head: TextHead, formats: list[TextFormat]) -> TextFormat:
     start = (head.text[:_START_BYTES] + head.unfinished[:_START_BYTES])[:_START_BYTES]
-    refuse_foreign(head.path, start)
+    refuse_unsupported(head.path, start)
     for name, binary in BINARY_FORMATS.items():
         if re.match(binary.start, start, re.DOTALL):
             raise InputError(
@@ -139,7 +139,7 @@ def _binary_format(path: str, start: bytes, given: str | None) -> BinaryFormat |
     if marked := next((f for f in formats if start.startswith(f.magic) and not is_text), None):
         return marked
     if not compression_of(start):
-        refuse_foreign(path, start)
+        refuse_unsupported(path, start)
     if marked := next((f for f in formats if re.match(f.start, start, re.DOTALL)), None):
         return marked
     named = next((form for form in formats if name.endswith(form.suffixes)), None)
@@ -149,7 +149,7 @@ def _binary_format(path: str, start: bytes, given: str | None) -> BinaryFormat |
 
 def open_one(
     file: File, options: ReadOptions, like: FileReader | None
-) -> tuple[Opened, str | None] | None:
+) -> tuple[ReaderAndSplits, str | None] | None:
     """The file's reader, its splits and its format's own metric; None if it is a text of no lines.
 
     `like` is the reader of the input's first file, which serves every file with the same header.

@@ -21,7 +21,7 @@ from diversity_spark.io.formats.several_files import (
     check_same_crs,
     flat_arrays_as_points,
 )
-from diversity_spark.io.formats.source import FileReader, Opened, Source, Split
+from diversity_spark.io.formats.source import FileReader, ReaderAndSplits, Source, Split
 from diversity_spark.io.formats.spark_schema import is_from_spark, with_folder_types
 from diversity_spark.io.formats.tables.listing import Listing, list_input
 from diversity_spark.io.formats.text.encoding import chunks_of, compression_of, read_head
@@ -137,7 +137,7 @@ def open_files(listing: Listing, files: Sequence[File], options: ReadOptions) ->
 def _open_all(
     listing: Listing, files: Sequence[File], options: ReadOptions
 ) -> tuple[dict[str, FileReader], list[Split], str | None]:
-    def attempt(like: FileReader | None, file: File) -> tuple[Opened, str | None] | None:
+    def attempt(like: FileReader | None, file: File) -> tuple[ReaderAndSplits, str | None] | None:
         with reading(file.path):
             own_way = listing.entry(file).open
             opened = (own_way(file), None) if own_way else open_one(file, options, like)
@@ -199,7 +199,7 @@ def _widened(schema: pa.Schema, other: pa.Schema, first_path: str, path: str) ->
     )
 
 
-class _Replayed(io.RawIOBase):
+class _PrefixedStream(io.RawIOBase):
     """A stream that cannot seek, with the bytes that were read from its start put back."""
 
     def __init__(self, start: bytes, rest: IO[bytes]) -> None:
@@ -222,7 +222,7 @@ def read_stream(file: IO[bytes], options: ReadOptions) -> Iterator[pa.RecordBatc
         raise InputError("Standard input takes text, such as CSV; give a binary file by its path.")
     compression = compression_of(start)
     with reading(STDIN):
-        chunks = chunks_of(_Replayed(start, file), compression)
+        chunks = chunks_of(_PrefixedStream(start, file), compression)
         head, chunks = read_head(STDIN, chunks, compression, options.encoding)
         if head.is_all and not head.text.strip():
             return

@@ -14,7 +14,13 @@ import pyarrow as pa
 from diversity_spark.common.errors import InputError
 from diversity_spark.io.formats.arrow_types import dense_vectors, matrix_schema
 from diversity_spark.io.formats.files import File, damaged, is_local, open_file
-from diversity_spark.io.formats.source import BATCH_BYTES, FileReader, Opened, Split, row_splits
+from diversity_spark.io.formats.source import (
+    BATCH_BYTES,
+    FileReader,
+    ReaderAndSplits,
+    Split,
+    row_splits,
+)
 
 # numpy itself refuses a header of more than 10,000 bytes.
 _HEADER_BYTES = 2**14
@@ -131,14 +137,14 @@ def matrix_reader(path: str, header: NpyHeader, size: int) -> MatrixReader:
     return MatrixReader(schema, dtype, width, origin, column_rows, flat_length=flat_length)
 
 
-def open_npy(file: File) -> Opened:
+def open_npy(file: File) -> ReaderAndSplits:
     with open_file(file.path) as handle:
         header = read_header(file.path, handle)
     reader = matrix_reader(file.path, header, file.size)
     return reader, row_splits(file.path, header.shape[0], reader.row_bytes)
 
 
-def open_fvecs(file: File) -> Opened:
+def open_fvecs(file: File) -> ReaderAndSplits:
     with open_file(file.path) as handle:
         width = int.from_bytes(handle.read(4), "little", signed=True)
     dtype = np.dtype("<f4")

@@ -14,7 +14,7 @@ import pyarrow as pa
 from diversity_spark.common.errors import DiversityWarning, InputError
 from diversity_spark.io.formats.files import File, damaged, one_line, open_file
 from diversity_spark.io.formats.npy import MatrixReader, NpyHeader, matrix_reader, read_header
-from diversity_spark.io.formats.source import FileReader, Opened, Split, row_splits
+from diversity_spark.io.formats.source import FileReader, ReaderAndSplits, Split, row_splits
 
 START = rb"PK\x03\x04.{26}[^\0]{1,200}?\.npy"
 
@@ -53,7 +53,7 @@ class CompressedMatrixReader(MatrixReader):
         return FileReader.take(self, split, offsets)
 
 
-def open_npz(file: File) -> Opened:
+def open_npz(file: File) -> ReaderAndSplits:
     with open_file(file.path) as handle, unzipping(file.path):
         archive = zipfile.ZipFile(handle)
         members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}

@@ -7,7 +7,13 @@ from typing import Any
 import pyarrow as pa
 
 from diversity_spark.io.formats.files import File, damaged, open_file
-from diversity_spark.io.formats.source import FileReader, Opened, Split, bounded, even_splits
+from diversity_spark.io.formats.source import (
+    FileReader,
+    ReaderAndSplits,
+    Split,
+    bounded,
+    even_splits,
+)
 
 START = rb"ORC.{0,12}[\0-\x08]"
 
@@ -35,7 +41,7 @@ def _opened(handle: pa.NativeFile) -> Any:
     return orc.ORCFile(handle)
 
 
-def open_orc(file: File) -> Opened:
+def open_orc(file: File) -> ReaderAndSplits:
     with open_file(file.path) as handle:
         opened = _opened(handle)
         schema, stripes = opened.schema, opened.nstripes

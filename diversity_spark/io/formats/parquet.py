@@ -24,7 +24,7 @@ from diversity_spark.io.formats.parquet_variants import (
 from diversity_spark.io.formats.source import (
     BATCH_BYTES,
     FileReader,
-    Opened,
+    ReaderAndSplits,
     Split,
     grouped_splits,
     take_from,
@@ -51,24 +51,24 @@ class ParquetReader(FileReader):
 
     def read(self, split: Split, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         with open_file(split.path) as handle:
-            file = _OpenFile(split.path, handle, self.schema)
+            file = _RowGroupReader(split.path, handle, self.schema)
             for group in range(split.start, split.stop):
                 if file.about.row_group(group).num_rows:
-                    yield from map(self._whole, file.batches(group, columns))
+                    yield from map(self._with_whole_variants, file.batches(group, columns))
 
     def take(self, split: Split, offsets: np.ndarray) -> list[pa.RecordBatch]:
         taken: list[pa.RecordBatch] = []
         first = 0
         with open_file(split.path) as handle:
-            file = _OpenFile(split.path, handle, self.schema)
+            file = _RowGroupReader(split.path, handle, self.schema)
             for group in range(split.start, split.stop):
                 rows = file.about.row_group(group).num_rows
                 inside = offsets[(offsets >= first) & (offsets < first + rows)] - first
                 taken += file.rows(group, inside).to_batches() if len(inside) else []
                 first += rows
-        return list(map(self._whole, taken))
+        return list(map(self._with_whole_variants, taken))
 
-    def _whole(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+    def _with_whole_variants(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         if not self.shredded:
             return batch
         columns = zip(batch.schema.names, batch.columns, strict=True)
@@ -76,7 +76,7 @@ class ParquetReader(FileReader):
         return pa.record_batch(arrays, batch.schema.names)
 
 
-class _OpenFile:
+class _RowGroupReader:
     def __init__(self, path: str, handle: pa.NativeFile, schema: pa.Schema) -> None:
         self.path, self.handle, self.schema = path, handle, schema
         # Each read of remote storage is a request, so there they are large.
@@ -200,14 +200,14 @@ def _parsed(footer: bytes) -> pq.FileMetaData:
     return pq.read_metadata(pa.BufferReader(footer))
 
 
-def open_parquet(file: File) -> Opened:
+def open_parquet(file: File) -> ReaderAndSplits:
     with open_file(file.path) as handle:
         # Parquet has no timestamps in seconds, so those of this schema are the INT96 ones.
         parquet = pq.ParquetFile(handle, coerce_int96_timestamp_unit="s")
         about, stored = parquet.metadata, parquet.schema_arrow
     from_spark = is_from_spark(stored)
     shredded = tuple(field.name for field in stored if from_spark and holds_shredded(field.type))
-    schema = retyped_schema(stored, partial(_as_meant, from_spark))
+    schema = retyped_schema(stored, partial(_with_intended_type, from_spark))
     groups = [about.row_group(group) for group in range(about.num_row_groups)]
     rows, width = [group.num_rows for group in groups], sum(map(_fixed_width, schema.types))
     # Some writers leave the file's own count at 0.
@@ -217,7 +217,7 @@ def open_parquet(file: File) -> Opened:
     return ParquetReader(schema, shredded), grouped_splits(file.path, sizes, rows)
 
 
-def _as_meant(from_spark: bool, field: pa.Field) -> pa.Field:
+def _with_intended_type(from_spark: bool, field: pa.Field) -> pa.Field:
     if pa.types.is_timestamp(field.type) and field.type.unit == "s":
         # In nanoseconds, pyarrow's choice, years outside 1678 to 2262 wrap around. Only Spark is
         # known to store these in UTC.

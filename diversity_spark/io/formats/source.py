@@ -81,10 +81,10 @@ class FileReader(ABC):
         return f"row {sum(earlier.rows or 0 for earlier in before) + offset + 1:,}"
 
 
-Opened = tuple[FileReader, list[Split]]
+ReaderAndSplits = tuple[FileReader, list[Split]]
 
 
-def holding(parts: Iterable[Rows], offsets: np.ndarray) -> Iterator[tuple[Rows, np.ndarray]]:
+def parts_holding(parts: Iterable[Rows], offsets: np.ndarray) -> Iterator[tuple[Rows, np.ndarray]]:
     """The parts that hold the rows at the rising `offsets`, each with the rows' positions in it.
 
     It reads no further than the last of them.
@@ -102,7 +102,7 @@ def holding(parts: Iterable[Rows], offsets: np.ndarray) -> Iterator[tuple[Rows, 
 def take_from(batches: Iterable[pa.RecordBatch], offsets: np.ndarray) -> list[pa.RecordBatch]:
     """The rows at the rising `offsets`."""
     taken = []
-    for batch, positions in holding(batches, offsets):
+    for batch, positions in parts_holding(batches, offsets):
         taken += take_rows(pa.Table.from_batches([batch]), positions).combine_chunks().to_batches()
     return taken
 

@@ -153,7 +153,7 @@ _FORMATS = (
 )
 
 
-def refuse_foreign(path: str, start: bytes) -> None:
+def refuse_unsupported(path: str, start: bytes) -> None:
     """Refuse a file whose first bytes, or else whose name, belong to one of these formats."""
     name, binary = plain_name(path), is_binary(start)
     marked = (form for form in _FORMATS if re.match(form.start, start, re.DOTALL))

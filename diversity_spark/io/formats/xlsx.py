@@ -18,7 +18,7 @@ from diversity_spark.common.extras import import_extra
 from diversity_spark.common.options import ReadOptions
 from diversity_spark.io.formats.cells import as_cell
 from diversity_spark.io.formats.files import File, damaged, one_line, open_file
-from diversity_spark.io.formats.source import Opened, Split
+from diversity_spark.io.formats.source import ReaderAndSplits, Split
 from diversity_spark.io.formats.text.csv import CsvReader, sniff_csv
 from diversity_spark.io.formats.text.encoding import chunks_of, read_head
 from diversity_spark.io.formats.text.records import Records
@@ -41,14 +41,14 @@ class SheetReader(CsvReader):
         return self.cut(split, chunks_of(io.BytesIO(_as_csv(self.file)), None))
 
 
-def open_xlsx(file: File, options: ReadOptions) -> Opened:
+def open_xlsx(file: File, options: ReadOptions) -> ReaderAndSplits:
     text = _as_csv(file)
     head, _ = read_head(file.path, chunks_of(io.BytesIO(text), None), None, "utf-8")
     if head.is_all and not text.strip(b',"\r\n'):
         raise InputError(f"The first sheet of {file.path} has 0 rows; move the data to it.")
     plain = sniff_csv(head, replace(options, delimiter=",", quotes="yes"), ",")
     plain.warn_of_totals(file.path, text[text.rstrip(b",\r\n").rfind(b"\n") + 1 :])
-    reader = SheetReader(plain.schema, plain.coding, plain.preamble, ",", "yes", file)
+    reader = SheetReader(plain.schema, plain.storage, plain.preamble, ",", "yes", file)
     return reader, [Split(file.path, 0, file.size, len(text))]
 
 

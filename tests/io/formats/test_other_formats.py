@@ -112,7 +112,7 @@ def test_several_flat_arrays_are_a_point_each(saved):
     ],
     ids=range(13),
 )
-def test_a_foreign_format_is_refused_with_the_way_to_convert_it(saved, name, content, message):
+def test_an_unsupported_format_is_refused_with_the_way_to_convert_it(saved, name, content, message):
     with pytest.raises(InputError, match=message):
         load(saved(content, name), features="*")
 

@@ -8,7 +8,7 @@ from diversity_spark import assign, thin
 from tests.io.formats import samples
 
 
-def test_a_thinned_scan_and_its_dropped_points(saved, tmp_path):
+def test_a_thinned_point_cloud_and_its_dropped_points(saved, tmp_path):
     twice = np.vstack([samples.XYZ, samples.XYZ + 0.125])
     path = saved(samples.las(samples.scan(twice), compressed=True), "a.laz")
     outputs = {"output": tmp_path / "kept.laz", "dropped": tmp_path / "dropped.las"}

@@ -63,13 +63,13 @@ def decoded_by_pyarrow(monkeypatch):
     """Has even small files copied from their pages, and gives the columns left to pyarrow."""
     monkeypatch.setattr(reader, "_LEAST_COPIED_BYTES", 0)
     monkeypatch.setattr(reader, "BATCH_BYTES", 10_000)
-    seen, decoded = set(), reader._OpenFile._decoded
+    seen, decoded = set(), reader._RowGroupReader._decoded
 
     def watched(self, group, columns, *size):
         seen.update(columns)
         return decoded(self, group, columns, *size)
 
-    monkeypatch.setattr(reader._OpenFile, "_decoded", watched)
+    monkeypatch.setattr(reader._RowGroupReader, "_decoded", watched)
     return seen
 
 

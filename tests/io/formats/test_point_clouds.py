@@ -17,7 +17,7 @@ from diversity_spark.io.formats.writing import write_table, write_tables
 from tests.io.formats.loading import load, options_of
 from tests.io.formats.samples import XYZ, las, pcd, ply, scan
 
-SCANS = {
+CLOUDS = {
     "a.las": las(scan()),
     "old.las": las(scan(point_format=3)),
     "a.laz": las(scan(), compressed=True),
@@ -32,10 +32,10 @@ SCANS = {
 }
 
 
-@pytest.mark.parametrize("name", SCANS)
-def test_a_scan_gives_its_points_whatever_its_name(saved, monkeypatch, small_pieces, name):
+@pytest.mark.parametrize("name", CLOUDS)
+def test_a_point_cloud_gives_its_points_whatever_its_name(saved, monkeypatch, small_pieces, name):
     monkeypatch.setattr(source, "SPLIT_BYTES", 1000)
-    loaded = load(saved(SCANS[name], "scan.csv"))
+    loaded = load(saved(CLOUDS[name], "cloud.csv"))
     assert (loaded.features.columns, loaded.values) == (("x", "y", "z"), XYZ.tolist())
     assert len(loaded.source.splits) > 3 or name == "compressed.pcd"
     assert loaded.taken(1) == loaded.table
@@ -43,10 +43,10 @@ def test_a_scan_gives_its_points_whatever_its_name(saved, monkeypatch, small_pie
     assert loaded.table[column][17].as_py() == value
 
 
-@pytest.mark.parametrize("name", SCANS)
-def test_a_scan_that_is_cut_short_is_refused(saved, name):
+@pytest.mark.parametrize("name", CLOUDS)
+def test_a_point_cloud_that_is_cut_short_is_refused(saved, name):
     with pytest.raises(InputError, match=f"{name} is truncated or corrupt"):
-        load(saved(SCANS[name][:-200], name))
+        load(saved(CLOUDS[name][:-200], name))
 
 
 @pytest.mark.parametrize(
@@ -60,12 +60,12 @@ def test_a_scan_that_is_cut_short_is_refused(saved, name):
     ],
     ids=range(5),
 )
-def test_a_broken_scan_is_named(saved, content, message):
+def test_a_broken_point_cloud_is_named(saved, content, message):
     with pytest.raises(InputError, match=message):
-        load(saved(content, "scan")).taken()
+        load(saved(content, "cloud")).taken()
 
 
-def test_standard_input_takes_no_scan():
+def test_standard_input_takes_no_point_cloud():
     with pytest.raises(InputError, match="is PCD, which is read only from a file"):
         list(read_stream(io.BytesIO(pcd("ascii")), options_of()))
 
@@ -97,8 +97,8 @@ def test_laz_with_chunks_of_any_size_as_copc_has(saved, monkeypatch, point_forma
 
 
 def test_a_laz_layer_that_claims_gigabytes_is_refused(saved):
-    content = bytearray(SCANS["a.laz"])
-    header = laspy.open(SCANS["a.laz"]).header
+    content = bytearray(CLOUDS["a.laz"])
+    header = laspy.open(CLOUDS["a.laz"]).header
     content[header.offset_to_point_data + 8 + header.point_format.size + 7] = 0xFF
     with pytest.raises(InputError, match="chunk 1 claims more than it holds"):
         load(saved(bytes(content), "a.laz"))
@@ -116,7 +116,7 @@ def test_the_point_cloud_librarys_files(outside_data):
 
 
 @pytest.mark.parametrize("output", ["picks.las", "picks.laz"])
-def test_picks_come_back_as_the_scan_had_them(saved, tmp_path, output):
+def test_picks_come_back_as_the_point_cloud_had_them(saved, tmp_path, output):
     cloud = scan()
     cloud.evlrs = VLRList([WktCoordinateSystemVlr('PROJCS["made up"]')])
     picked = select(saved(las(cloud, True), "a.laz"), 5, output=tmp_path / output, engine="local")
@@ -155,4 +155,4 @@ def test_an_output_that_the_input_cannot_give_is_refused_before_any_work(saved, 
 def test_an_absent_library_is_named_with_its_extra(saved, monkeypatch):
     monkeypatch.setitem(sys.modules, "lazrs", None)
     with pytest.raises(InputError, match=r"pip install 'diversity-spark\[scans\]'"):
-        load(saved(SCANS["a.laz"], "a.laz"))
+        load(saved(CLOUDS["a.laz"], "a.laz"))

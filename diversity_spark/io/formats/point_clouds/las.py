@@ -18,7 +18,7 @@ from diversity_spark.io.formats.default_features import with_default_features
 from diversity_spark.io.formats.files import File, damaged, one_line, open_file
 from diversity_spark.io.formats.point_clouds.laz_chunks import chunk_table, decoded_points
 from diversity_spark.io.formats.point_clouds.point_records import as_column, stored_records, too_few
-from diversity_spark.io.formats.source import FileReader, Opened, Split, row_splits
+from diversity_spark.io.formats.source import FileReader, ReaderAndSplits, Split, row_splits
 
 START = rb"LASF.{20}\x01[\0-\5]"
 AXES = ("x", "y", "z")
@@ -84,7 +84,7 @@ def column_names(header: Any) -> list[str]:
     return [*AXES, *list(header.point_format.dimension_names)[len(AXES) :]]
 
 
-def open_las(file: File) -> Opened:
+def open_las(file: File) -> ReaderAndSplits:
     laspy = import_laspy("Reading", compressed=False)
     with open_file(file.path) as handle, _decoding(file.path):
         origin, records = _LAYOUT.unpack(handle.read_at(_LAYOUT.size, 0))

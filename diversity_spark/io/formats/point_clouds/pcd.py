@@ -17,9 +17,9 @@ from diversity_spark.io.formats.point_clouds.point_records import (
     header_lines,
     open_ascii,
     open_binary,
-    scan_schema,
+    point_cloud_schema,
 )
-from diversity_spark.io.formats.source import FileReader, Opened, Split, bounded
+from diversity_spark.io.formats.source import FileReader, ReaderAndSplits, Split, bounded
 
 START = rb"(\xef\xbb\xbf)?(#[^\n]*\n|\s)*+(VERSION +\S+\s+)?FIELDS [^\n]*\n\s*SIZE "
 
@@ -29,7 +29,7 @@ _MOST_LZF_RATIO = 88
 
 
 @dataclass(frozen=True)
-class CompressedReader(FileReader):
+class CompressedPcdReader(FileReader):
     """From byte `origin`, `stored` bytes of LZF hold all values of one field after another."""
 
     fields: tuple[PointField, ...]
@@ -55,7 +55,7 @@ class CompressedReader(FileReader):
         yield from bounded(pa.RecordBatch.from_pydict(batch))
 
 
-def open_pcd(file: File) -> Opened:
+def open_pcd(file: File) -> ReaderAndSplits:
     lines, header = header_lines(file, "DATA")
     entries = {line[0]: line[1:] for line in lines}
     try:
@@ -90,8 +90,10 @@ def _fields(entries: dict[str, list[str]], storage: str) -> list[PointField]:
     return fields
 
 
-def _open_compressed(file: File, fields: list[PointField], origin: int, points: int) -> Opened:
-    schema = scan_schema(file.path, fields)
+def _open_compressed(
+    file: File, fields: list[PointField], origin: int, points: int
+) -> ReaderAndSplits:
+    schema = point_cloud_schema(file.path, fields)
     with open_file(file.path) as handle:
         stored, nbytes = _SIZES.unpack(
             handle.read_at(_SIZES.size, origin).ljust(_SIZES.size, b"\0")
@@ -101,4 +103,4 @@ def _open_compressed(file: File, fields: list[PointField], origin: int, points: 
     if points and not (fits and nbytes == points * sum(field.nbytes for field in fields)):
         raise damaged(file.path, f"its data is not of the {points:,} points that its header claims")
     splits = [Split(file.path, 0, points, nbytes, points)] if points else []
-    return CompressedReader(schema, tuple(fields), origin, stored), splits
+    return CompressedPcdReader(schema, tuple(fields), origin, stored), splits

@@ -10,7 +10,7 @@ from diversity_spark.io.formats.point_clouds.point_records import (
     open_ascii,
     open_binary,
 )
-from diversity_spark.io.formats.source import Opened
+from diversity_spark.io.formats.source import ReaderAndSplits
 
 START = rb"(\xef\xbb\xbf)?ply\s*\n\s*(format|comment)\s"
 
@@ -23,7 +23,7 @@ _TYPES = {
 }
 
 
-def open_ply(file: File) -> Opened:
+def open_ply(file: File) -> ReaderAndSplits:
     lines, header = header_lines(file, "end_header")
     storage, element = "", ""
     counts: dict[str, int] = {}

@@ -16,12 +16,17 @@ from diversity_spark.io.formats.files import File, damaged, open_file
 from diversity_spark.io.formats.source import (
     BATCH_BYTES,
     FileReader,
-    Opened,
+    ReaderAndSplits,
     Split,
     grouped_splits,
     row_splits,
 )
-from diversity_spark.io.formats.text.encoding import MAX_LINE_BYTES, Coding, chunks_of, too_long
+from diversity_spark.io.formats.text.encoding import (
+    MAX_LINE_BYTES,
+    TextStorage,
+    chunks_of,
+    too_long,
+)
 from diversity_spark.io.formats.text.records import BadRecord, Records, TextReader, line_ends
 
 # Far more than the 62 properties of a Gaussian splat take, with any comments.
@@ -64,7 +69,7 @@ def as_column(values: np.ndarray) -> pa.Array:
     return pa.array(np.ascontiguousarray(values.reshape(-1), element_type(values.dtype)))
 
 
-def scan_schema(path: str, fields: Sequence[PointField]) -> pa.Schema:
+def point_cloud_schema(path: str, fields: Sequence[PointField]) -> pa.Schema:
     columns = []
     for field in fields:
         check_dimensions(f"{path}, field {field.name!r}", field.count)
@@ -110,8 +115,10 @@ class BinaryPointReader(FileReader):
         return pa.RecordBatch.from_pydict(batch)
 
 
-def open_binary(file: File, fields: Sequence[PointField], header: bytes, points: int) -> Opened:
-    schema, size = scan_schema(file.path, fields), sum(field.nbytes for field in fields)
+def open_binary(
+    file: File, fields: Sequence[PointField], header: bytes, points: int
+) -> ReaderAndSplits:
+    schema, size = point_cloud_schema(file.path, fields), sum(field.nbytes for field in fields)
     if (held := (file.size - len(header)) // size) < points:
         raise too_few(file, points, held)
     reader = BinaryPointReader(schema, tuple(fields), len(header))
@@ -165,7 +172,7 @@ def _numbers(words: pa.Array, field: PointField, records: Records) -> np.ndarray
 
 def open_ascii(
     file: File, fields: Sequence[PointField], header: bytes, points: int, more_follows: bool
-) -> Opened:
+) -> ReaderAndSplits:
     """The points' lines are counted here, since only that tells where they end.
 
     `more_follows` says that the header lists something after them, such as a mesh's faces.
@@ -188,8 +195,10 @@ def open_ascii(
         for part in grouped_splits(file.path, sizes, counts)
     ]
     # Comments may be in any encoding, and this one takes every byte.
-    coding, preamble = Coding(None, "latin-1", stated=True), header.decode("latin-1").encode()
-    return AsciiPointReader(scan_schema(file.path, fields), coding, preamble, tuple(fields)), splits
+    storage, preamble = TextStorage(None, "latin-1", stated=True), header.decode("latin-1").encode()
+    return AsciiPointReader(
+        point_cloud_schema(file.path, fields), storage, preamble, tuple(fields)
+    ), splits
 
 
 def _filled_lines(file: File, origin: int) -> Iterator[tuple[np.ndarray, int]]:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from diversity_spark.io.formats.files import File, damaged
 from diversity_spark.io.formats.parquet import open_parquet
-from diversity_spark.io.formats.source import FileReader, Opened, Split
+from diversity_spark.io.formats.source import FileReader, ReaderAndSplits, Split
 
 # Where a column's key stands in the table's schema, under each mode of column mapping.
 _KEYS = {"name": b"delta.columnMapping.physicalName", "id": b"delta.columnMapping.id"}
@@ -64,13 +64,13 @@ class DeltaReader(FileReader):
         children = []
         for field in wanted:
             if (at := _position(held, field, self.mapping)) is None:
-                children.append(pa.nulls(rows, _bare(field).type))
+                children.append(pa.nulls(rows, _without_metadata(field).type))
             else:
                 children.append(self._converted(arrays[at], field))
         return children
 
     def _converted(self, array: pa.Array, field: pa.Field) -> pa.Array:
-        logged, kind = field.type, _bare(field).type
+        logged, kind = field.type, _without_metadata(field).type
         if not _has_members(logged):
             return array.cast(kind)
         if pa.types.is_struct(logged) and pa.types.is_struct(array.type):
@@ -90,7 +90,9 @@ class DeltaReader(FileReader):
         return pa.ListArray.from_arrays(offsets, values, kind)
 
 
-def open_delta_file(logged: pa.Schema, mapping: str, mask: bytes | None, file: File) -> Opened:
+def open_delta_file(
+    logged: pa.Schema, mapping: str, mask: bytes | None, file: File
+) -> ReaderAndSplits:
     """`mask` has a compressed bit a row, set where the row is deleted."""
     stored, splits = open_parquet(file)
     if not len(stored.schema):
@@ -107,7 +109,7 @@ def open_delta_file(logged: pa.Schema, mapping: str, mask: bytes | None, file: F
         first += rows
         if split.rows:
             live.append(split)
-    schema = pa.schema(map(_bare, logged), stored.schema.metadata)
+    schema = pa.schema(map(_without_metadata, logged), stored.schema.metadata)
     return DeltaReader(schema, logged, mapping, stored, deleted), live
 
 
@@ -131,13 +133,15 @@ def _has_members(kind: pa.DataType) -> bool:
     return _has_members(kind.value_type) if pa.types.is_list(kind) else pa.types.is_struct(kind)
 
 
-def _bare(field: pa.Field) -> pa.Field:
+def _without_metadata(field: pa.Field) -> pa.Field:
     """The field without Delta's notes, at any depth. Old files may lack any of its values."""
     kind = field.type
     if pa.types.is_struct(kind):
-        kind = pa.struct(map(_bare, kind))
+        kind = pa.struct(map(_without_metadata, kind))
     elif pa.types.is_map(kind):
-        kind = pa.map_(_bare(kind.key_field).type, _bare(kind.item_field).type)
+        kind = pa.map_(
+            _without_metadata(kind.key_field).type, _without_metadata(kind.item_field).type
+        )
     elif pa.types.is_list(kind):
-        kind = pa.list_(_bare(kind.value_field))
+        kind = pa.list_(_without_metadata(kind.value_field))
     return pa.field(field.name, kind)

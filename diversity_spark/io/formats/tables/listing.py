@@ -117,7 +117,7 @@ class Listing:
 
 def list_input(paths: Sequence[str]) -> Listing:
     """An empty folder gives no file. A missing path, or a glob with no match, is an error."""
-    finder = _Finder()
+    finder = _TableFinder()
     paths = [finder.through_links(absolute(path)) for path in paths]
     files: dict[str, File] = {}
     unlisted: list[tuple[str, TableSnapshot]] = []
@@ -137,7 +137,7 @@ def list_input(paths: Sequence[str]) -> Listing:
 
 
 def _live_files(
-    path: str, found: Expansion, finder: "_Finder"
+    path: str, found: Expansion, finder: "_TableFinder"
 ) -> tuple[list[File], list[TableSnapshot]]:
     """What is left of the files `found` at `path` once their tables have been asked, and those."""
     live, tables = [], []
@@ -160,7 +160,7 @@ def _live_files(
     return live, tables
 
 
-def _by_table(path: str, found: Expansion, finder: "_Finder") -> dict[str | None, list[File]]:
+def _by_table(path: str, found: Expansion, finder: "_TableFinder") -> dict[str | None, list[File]]:
     """The files by the root of their table, or under None. A table may have none on disk."""
     finder.learn(found)
     folders = {os.path.dirname(inner) for inner in (*found.passed_over, *_paths(found.files))}
@@ -208,7 +208,7 @@ def _upwards(folder: str) -> Iterator[str]:
         folder = folder.rpartition("/")[0]
 
 
-class _Finder:
+class _TableFinder:
     """Finds and reads tables, asking the storage each question once."""
 
     def __init__(self) -> None:

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from diversity_spark.common.errors import InputError
 from diversity_spark.io.formats.files import File, Labels, damaged, read_whole
-from diversity_spark.io.formats.source import Opened
+from diversity_spark.io.formats.source import ReaderAndSplits
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class LiveFile:
 
     labels: Labels = field(default_factory=dict)
     deleted: int = 0
-    open: Callable[[File], Opened] | None = None
+    open: Callable[[File], ReaderAndSplits] | None = None
 
 
 @dataclass(frozen=True, eq=False)

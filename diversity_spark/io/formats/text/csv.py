@@ -46,12 +46,12 @@ class CsvReader(TextReader):
 
     def fits(self, head: TextHead) -> bool:
         has_header = not Hints.of(self.schema).unnamed and self.preamble.endswith(
-            head.coding.newline
+            head.storage.newline
         )
-        return has_header and head.coding == self.coding and head.text.startswith(self.preamble)
+        return has_header and head.storage == self.storage and head.text.startswith(self.preamble)
 
     def splits(self, file: File) -> list[Split]:
-        if self.coding.seekable:
+        if self.storage.seekable:
             self.warn_of_totals(file.path, read_tail(file, _TAIL_BYTES))
         return super().splits(file)
 
@@ -62,12 +62,12 @@ class CsvReader(TextReader):
                 tail = records.data[records.starts[-1] : records.ends[-1]]
             yield records
         # Standard input has no size. Like a compressed file, it shows its end only now.
-        if not (self.coding.seekable and split.stop):
+        if not (self.storage.seekable and split.stop):
             self.warn_of_totals(split.path, tail)
 
     def warn_of_totals(self, path: str, tail: bytes) -> None:
         """Sums lie far from every real row, so such a row would be among the first picks."""
-        last = tail.rstrip(self.blank()[0]).rpartition(self.coding.newline)[2]
+        last = tail.rstrip(self.blank()[0]).rpartition(self.storage.newline)[2]
         if _TOTALS.match(last.replace(self.delimiter.encode(), b",")):
             warnings.warn(
                 f"The last row of {path} looks like totals; it counts as data, so remove it if it "
@@ -77,7 +77,7 @@ class CsvReader(TextReader):
             )
 
     def ends(self, data: bytes, final: bool) -> np.ndarray:
-        return record_ends(data, self.delimiter, self.coding.newline, final, self.quoted)
+        return record_ends(data, self.delimiter, self.storage.newline, final, self.quoted)
 
     def blank(self) -> tuple[bytes, re.Pattern[bytes]]:
         filler = f" \t\r\n\x1a{self.delimiter}".encode()
@@ -85,7 +85,7 @@ class CsvReader(TextReader):
         if not any(map(is_value, names)) or all(is_value(name) for name in names if name):
             return filler, re.compile(pattern)
         # In joined files, a header such as `protein,900,950` comes again and reads as numbers.
-        header = self.preamble.rstrip(b"\r\n").rpartition(self.coding.newline)[2]
+        header = self.preamble.rstrip(b"\r\n").rpartition(self.storage.newline)[2]
         return filler + header[:1], re.compile(b"(?:%s)?%s" % (re.escape(header), pattern))
 
     def first_record(self, window: bytes) -> int | None:
@@ -128,7 +128,7 @@ class CsvReader(TextReader):
         width, text = len(self.schema), np.frombuffer(records.data, np.uint8)
         if width == 1 or self.delimiter == SPACE:
             return
-        breaks = np.flatnonzero(text == ord(self.coding.newline))
+        breaks = np.flatnonzero(text == ord(self.storage.newline))
         inner = np.searchsorted(breaks, records.ends - 1) - np.searchsorted(breaks, records.starts)
         for start, record in records.take(np.flatnonzero(inner)):
             if record.count(self.delimiter.encode()) < 2 * (width - 1):
@@ -199,7 +199,7 @@ class CsvReader(TextReader):
                     f"{count} where the table has {width:,}; quote the cells that hold "
                     f"{self.delimiter!r}, or give the right --delimiter",
                 )
-            if len(cells) < width and not record.endswith(self.coding.newline):
+            if len(cells) < width and not record.endswith(self.storage.newline):
                 raise BadRecord(start, f"only {count} of {width:,}; the file seems cut short")
             rows.append(cells + [""] * (width - len(cells)))
         positions = map(self.schema.get_field_index, names)
@@ -215,4 +215,4 @@ def sniff_csv(head: TextHead, options: ReadOptions, usual: str) -> CsvReader:
     dialect = sniff_dialect(head, options, usual)
     hints = Hints(dialect.delimiter, unnamed=not dialect.has_header)
     schema = hints.on(pa.schema([(name, pa.string()) for name in dialect.names]))
-    return CsvReader(schema, head.coding, dialect.preamble, dialect.delimiter, options.quotes)
+    return CsvReader(schema, head.storage, dialect.preamble, dialect.delimiter, options.quotes)

@@ -28,7 +28,7 @@ _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": SPACE, "comma": ",", "se
 # The rows that are judged, of which half may be titles. More would slow the opening of each file.
 _ROWS, _MOST_TITLE_ROWS = 200, 100
 # So many values rise in turn by chance in one row of 3.6 million.
-_TELLING_RUN = 10
+_LEAST_RISING_RUN = 10
 # Rows of wavelengths or the like: at most so many, of so many values, each so many times the data.
 _MOST_AXIS_ROWS, _FEWEST_AXIS_VALUES, _AXIS_RATIO = 5, 3, 10
 
@@ -40,7 +40,7 @@ _DOUBLED = r'"((?:[^"]++|"")*+)'
 _ESCAPED = r'"((?:[^"\\]++|\\.)*+)'
 
 
-def _parting(delimiter: str) -> str:
+def _field_boundaries(delimiter: str) -> str:
     """The bytes that may stand beside a quoted field."""
     return (" \t" if delimiter == SPACE else delimiter) + "\r\n"
 
@@ -48,7 +48,7 @@ def _parting(delimiter: str) -> str:
 @lru_cache
 def _quoted_fields(delimiter: str) -> re.Pattern[bytes]:
     """Matches a quoted field, or one whose quote is still open at the end."""
-    parting = re.escape(_parting(delimiter))
+    parting = re.escape(_field_boundaries(delimiter))
     pad = "" if delimiter == SPACE else " *+"
     closed = rf'(?:{_DOUBLED}|{_ESCAPED})"{pad}(?![^{parting}])'
     pattern = rf"(?<![^{parting}]){pad}(?:{closed}|(?P<open>{_DOUBLED}|{_ESCAPED})\Z)"
@@ -79,7 +79,7 @@ def regular_quotes(data: bytes | memoryview, delimiter: str) -> np.ndarray | Non
     text = np.frombuffer(data, np.uint8)
     quotes = np.flatnonzero(text == ord('"'))
     may_touch = np.zeros(256, bool)
-    may_touch[list((_parting(delimiter) + '"').encode())] = True
+    may_touch[list((_field_boundaries(delimiter) + '"').encode())] = True
     # At either end of the text, clipping makes a quote its own neighbour, which passes.
     neighbours = np.concatenate([quotes[::2] - 1, quotes[1::2] + 1])
     return quotes if may_touch[text.take(neighbours, mode="clip")].all() else None
@@ -131,8 +131,8 @@ def sniff_dialect(head: TextHead, options: ReadOptions, usual: str) -> Dialect:
         raise InputError(f"--decimal must be . or , not {shown(options.decimal)}.")
     stated = _SEP_LINE.match(head.text)
     origin = stated.end() if stated else 0
-    delimiter = _given(options.delimiter) or (stated and stated[1].decode())
-    delimiter = delimiter or _likeliest(head, origin, usual, options)
+    delimiter = _given_delimiter(options.delimiter) or (stated and stated[1].decode())
+    delimiter = delimiter or _likeliest_delimiter(head, origin, usual, options)
     rows = _rows(head, origin, delimiter, options)
     if not rows:
         if head.is_all:
@@ -167,16 +167,18 @@ def _warn_of_axes(head: TextHead, rows: list[_Row], header_rows: int) -> None:
     """Wavelengths above spectra lie far from every real row, and so would be the first picks."""
     names, data = rows[0].cells, rows[header_rows:]
     is_numbered = sum(map(is_value, names)) >= _FEWEST_AXIS_VALUES
-    if len(names) < _TELLING_RUN and not is_numbered:
+    if len(names) < _LEAST_RISING_RUN and not is_numbered:
         return
     width = min(len(names), _ROWS)
-    sizes = np.array([[_size(row.cells, column) for column in range(width)] for row in data])
+    sizes = np.array([[_magnitude(row.cells, column) for column in range(width)] for row in data])
     for count in range(min(_MOST_AXIS_ROWS, len(data) - 2), 0, -1):
         above, below = sizes[:count].min(axis=0), np.fmax.reduce(sizes[count:], axis=0)
         far, compared = (above > _AXIS_RATIO * below).sum(), (above * below >= 0).sum()
         labelled = header_rows or np.isnan(sizes[0]).any() or _rises(names, list(range(width)))
         if labelled and far >= _FEWEST_AXIS_VALUES and 4 * far >= 3 * compared:
-            lines = [head.text.count(head.coding.newline, 0, row.start) + 1 for row in data[:count]]
+            lines = [
+                head.text.count(head.storage.newline, 0, row.start) + 1 for row in data[:count]
+            ]
             which = f"Line {lines[0]}" if count == 1 else f"Lines {lines[0]} to {lines[-1]}"
             total = header_rows + count
             warnings.warn(
@@ -188,14 +190,14 @@ def _warn_of_axes(head: TextHead, rows: list[_Row], header_rows: int) -> None:
             return
 
 
-def _size(cells: list[str], column: int) -> float:
+def _magnitude(cells: list[str], column: int) -> float:
     try:
         return min(abs(float(cells[column].replace(",", "."))), 1e100)
     except (ValueError, IndexError):
         return np.nan
 
 
-def _given(delimiter: str | None) -> str | None:
+def _given_delimiter(delimiter: str | None) -> str | None:
     if delimiter is None:
         return None
     delimiter = _NAMED_DELIMITERS.get(delimiter.lower(), delimiter)
@@ -207,7 +209,7 @@ def _given(delimiter: str | None) -> str | None:
 
 
 def _rows(head: TextHead, origin: int, delimiter: str, options: ReadOptions) -> list[_Row]:
-    text, newline, quoted = head.text[origin:], head.coding.newline, options.quotes != "no"
+    text, newline, quoted = head.text[origin:], head.storage.newline, options.quotes != "no"
     if not text.endswith(newline):
         text += newline
     rows = []
@@ -226,7 +228,7 @@ def _usual_width(rows: list[_Row]) -> int:
     return max(widths, key=lambda width: (widths[width], width), default=1)
 
 
-def _likeliest(head: TextHead, origin: int, usual: str, options: ReadOptions) -> str:
+def _likeliest_delimiter(head: TextHead, origin: int, usual: str, options: ReadOptions) -> str:
     """The delimiter that cuts the most rows into one number of fields."""
 
     def agreeing(delimiter: str) -> float:
@@ -328,12 +330,12 @@ def _numbers_name_columns(
     # A word where the rows below have numbers, such as `protein`, beside a run of wavelengths.
     axis = [column for column in numeric if column < len(cells) and is_value(cells[column])]
     words = [cells[c] for c in numeric if c < len(cells) and c not in axis]
-    if any(word.lower() not in MISSING for word in words) and len(axis) >= _TELLING_RUN:
+    if any(word.lower() not in MISSING for word in words) and len(axis) >= _LEAST_RISING_RUN:
         numeric = axis
     unnamed_index = len(cells) > 1 and cells[0] == "" and 0 in numeric
     columns = [column for column in numeric if column < len(cells)][unnamed_index:]
     # Wavenumbers fall where wavelengths rise.
-    for order in (columns, columns[::-1]) if len(columns) >= _TELLING_RUN else ():
+    for order in (columns, columns[::-1]) if len(columns) >= _LEAST_RISING_RUN else ():
         if _rises(cells, order):
             return not any(_rises(row, order) for row in body)
     if not all(re.fullmatch("[0-9]{1,6}", cells[column]) for column in columns):

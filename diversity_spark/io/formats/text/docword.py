@@ -122,4 +122,4 @@ def sniff_docword(head: TextHead) -> DocwordReader:
     documents, words, entries = map(int, header.groups())
     if not 1 <= words <= INT32_MAX:
         raise damaged(head.path, f"its header claims {words:,} words")
-    return DocwordReader(_SCHEMA, head.coding, header[0], documents, words, entries)
+    return DocwordReader(_SCHEMA, head.storage, header[0], documents, words, entries)

@@ -43,7 +43,7 @@ codecs.register_error(_AS_WINDOWS, _as_windows)
 
 
 @dataclass(frozen=True)
-class Coding:
+class TextStorage:
     """How text is stored. Bytes that break an encoding that is not `stated` are read as cp1252."""
 
     compression: str | None
@@ -63,7 +63,7 @@ class TextHead:
     """A file's first whole lines, as UTF-8, and the start of the `unfinished` line after them."""
 
     path: str
-    coding: Coding
+    storage: TextStorage
     text: bytes
     is_all: bool
     unfinished: bytes = b""
@@ -106,8 +106,8 @@ def read_head(
         if enough and len(raw) >= HEAD_BYTES:
             is_all = False
             break
-    coding = Coding(compression, *_encoding_of(path, raw, encoding))
-    text = b"".join(decoded(path, [raw], coding, is_all)).removeprefix(codecs.BOM_UTF8)
+    storage = TextStorage(compression, *_encoding_of(path, raw, encoding))
+    text = b"".join(decoded(path, [raw], storage, is_all)).removeprefix(codecs.BOM_UTF8)
     if is_binary(text):
         kind = "a zip archive or an Excel workbook" if text.startswith(b"PK") else "binary"
         raise InputError(
@@ -116,9 +116,9 @@ def read_head(
         )
     # Old Mac programs end lines with a lone carriage return, and keep newlines for inside cells.
     if text.count(b"\r") > 2 * text.count(b"\r\n") and b"\n" not in text.partition(b"\r")[0]:
-        coding = replace(coding, newline=b"\r")
-    whole = len(text) if is_all else text.rfind(coding.newline) + 1
-    return TextHead(path, coding, text[:whole], is_all, text[whole:]), chain([raw], chunks)
+        storage = replace(storage, newline=b"\r")
+    whole = len(text) if is_all else text.rfind(storage.newline) + 1
+    return TextHead(path, storage, text[:whole], is_all, text[whole:]), chain([raw], chunks)
 
 
 def is_binary(data: bytes) -> bool:
@@ -177,22 +177,22 @@ def _warn_of_guess(path: str) -> None:
 
 
 def decoded(
-    path: str, chunks: Iterable[bytes], coding: Coding, whole: bool = True
+    path: str, chunks: Iterable[bytes], storage: TextStorage, whole: bool = True
 ) -> Iterator[bytes]:
     """The chunks as UTF-8. If they are not the `whole` text, they may end inside a character."""
-    lenient = not coding.stated and coding.encoding != "utf-8"
-    decoder = codecs.getincrementaldecoder(coding.encoding)(_AS_WINDOWS if lenient else "strict")
+    lenient = not storage.stated and storage.encoding != "utf-8"
+    decoder = codecs.getincrementaldecoder(storage.encoding)(_AS_WINDOWS if lenient else "strict")
     for chunk in chain(chunks, [b""]) if whole else chunks:
         state = decoder.getstate()
-        if coding.encoding in ("utf-8", "cp1252") and not state[0] and chunk.isascii():
+        if storage.encoding in ("utf-8", "cp1252") and not state[0] and chunk.isascii():
             yield chunk
             continue
         try:
             yield decoder.decode(chunk, not chunk).encode()
         except UnicodeError as error:
-            if coding.stated:
+            if storage.stated:
                 raise InputError(
-                    f"{path} is not valid {coding.encoding} ({getattr(error, 'reason', error)}); "
+                    f"{path} is not valid {storage.encoding} ({getattr(error, 'reason', error)}); "
                     "it is cut short, or needs another --encoding."
                 ) from None
             _warn_of_guess(path)

@@ -63,4 +63,4 @@ def sniff_fps(head: TextHead) -> FpsReader:
     width = -(-bits // 8)
     extras = [(f"field{number}", pa.string()) for number in range(3, first.count(b"\t") + 2)]
     schema = pa.schema([("id", pa.string()), ("fingerprint", pa.binary(width)), *extras])
-    return FpsReader(schema, head.coding, b"", width)
+    return FpsReader(schema, head.storage, b"", width)

@@ -45,7 +45,7 @@ class GeoJsonReader(JsonReader):
 
     def cut(self, split: Split, chunks: Iterable[bytes]) -> Iterator[Records]:
         count = 0
-        for lines in _lines(split.path, decoded(split.path, chunks, self.coding), self.crs, True):
+        for lines in _lines(split.path, decoded(split.path, chunks, self.storage), self.crs, True):
             ends = np.cumsum([len(line) for line in lines])
             yield Records(b"".join(lines), np.append(0, ends[:-1]), ends, count)
             count += len(lines)
@@ -103,4 +103,4 @@ def sniff_geojson(head: TextHead) -> JsonReader:
     if not lines:
         raise InputError(f"{head.path} has 0 features; give a GeoJSON FeatureCollection of points.")
     schema = sniff_jsonl(replace(head, text=b"".join(lines))).schema
-    return GeoJsonReader(with_default_features(schema, ["geometry"]), head.coding, b"", crs)
+    return GeoJsonReader(with_default_features(schema, ["geometry"]), head.storage, b"", crs)

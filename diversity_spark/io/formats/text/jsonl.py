@@ -90,4 +90,4 @@ def sniff_jsonl(head: TextHead) -> JsonReader:
     keys = list(dict.fromkeys(key for row in rows for key in row))
     if not 1 <= len(keys) <= MAX_COLUMNS:
         raise InputError(f"{head.path} has {len(keys):,} keys; it may have 1 to {MAX_COLUMNS:,}.")
-    return JsonReader(_batch(rows, keys).schema, head.coding, b"")
+    return JsonReader(_batch(rows, keys).schema, head.storage, b"")

@@ -38,7 +38,7 @@ _SONG_LINE = r"(?s)^\s*(?P<track_id>[^,:]*),(?P<mxm_track_id>[^,:\r\n]*)(?P<pair
 
 
 @dataclass(frozen=True)
-class PairReader(TextReader):
+class IndexValueReader(TextReader):
     """`pattern` cuts a line into its labels and its pairs. `size` is None where none is stated."""
 
     pattern: str
@@ -94,15 +94,15 @@ def _schema(*labels: str) -> pa.Schema:
     return labelled_schema(dict.fromkeys(labels, pa.string()), ml_vector())
 
 
-def sniff_libsvm(head: TextHead) -> PairReader:
+def sniff_libsvm(head: TextHead) -> IndexValueReader:
     text = re.sub(rb"(?m)^\s*#.*$", b"", head.text)
     extras = [name for name, sign in (("qid", b" qid:"), ("comment", b"#")) if sign in text]
     weighted = _has_weights(head.path, text)
     schema = _schema("label", *(["weight"] if weighted else []), *extras)
     # scikit-learn writes indices from 0, and a file need not use index 0 early, or at all. Keeping
     # indices as they are written is right for every file, and leaves all distances the same.
-    return PairReader(
-        schema, head.coding, b"", _WEIGHTED_LINE if weighted else _LIBSVM_LINE, None, 0
+    return IndexValueReader(
+        schema, head.storage, b"", _WEIGHTED_LINE if weighted else _LIBSVM_LINE, None, 0
     )
 
 
@@ -128,7 +128,9 @@ def _has_weights(path: str, text: bytes) -> bool:
     )
 
 
-def sniff_musixmatch(head: TextHead) -> PairReader:
+def sniff_musixmatch(head: TextHead) -> IndexValueReader:
     words = re.search(rb"(?:^|[\r\n])%([^\r\n]*)", head.text)
     size = words[1].count(b",") + 1 if words else None
-    return PairReader(_schema("track_id", "mxm_track_id"), head.coding, b"", _SONG_LINE, size)
+    return IndexValueReader(
+        _schema("track_id", "mxm_track_id"), head.storage, b"", _SONG_LINE, size
+    )

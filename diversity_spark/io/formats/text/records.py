@@ -16,11 +16,11 @@ import pyarrow as pa
 
 from diversity_spark.common.errors import InputError
 from diversity_spark.io.formats.files import File, open_file
-from diversity_spark.io.formats.source import SPLIT_BYTES, FileReader, Split, holding
+from diversity_spark.io.formats.source import SPLIT_BYTES, FileReader, Split, parts_holding
 from diversity_spark.io.formats.text.encoding import (
     MAX_LINE_BYTES,
-    Coding,
     TextHead,
+    TextStorage,
     chunks_of,
     decoded,
     too_long,
@@ -90,11 +90,11 @@ def line_ends(data: bytes, newline: bytes, final: bool) -> np.ndarray:
 class TextReader(FileReader):
     """`preamble` is the text before the first record."""
 
-    coding: Coding
+    storage: TextStorage
     preamble: bytes
     _counts: dict[Split, tuple[int, int]] = field(default_factory=dict, init=False, compare=False)
 
-    splits_per_usual: ClassVar[int] = 1
+    split_size_divisor: ClassVar[int] = 1
 
     @abstractmethod
     def parse(self, records: Records, columns: Sequence[str] | None) -> pa.RecordBatch:
@@ -106,7 +106,7 @@ class TextReader(FileReader):
 
     def ends(self, data: bytes, final: bool) -> np.ndarray:
         """Where the whole records in `data` end. `final` says that no text follows."""
-        return line_ends(data, self.coding.newline, final)
+        return line_ends(data, self.storage.newline, final)
 
     def blank(self) -> tuple[bytes, re.Pattern[bytes]]:
         """The bytes that a record which is no row may start with, and the pattern of all of it."""
@@ -117,12 +117,12 @@ class TextReader(FileReader):
         return 0
 
     def as_one_split(self, file: File) -> list[Split]:
-        ratio = _COMPRESSION_RATIO if self.coding.compression else 1
+        ratio = _COMPRESSION_RATIO if self.storage.compression else 1
         return [Split(file.path, 0, file.size, file.size * ratio)]
 
     def splits(self, file: File) -> list[Split]:
-        nbytes = SPLIT_BYTES // self.splits_per_usual
-        if not self.coding.seekable or 4 * len(self.preamble) > nbytes:
+        nbytes = SPLIT_BYTES // self.split_size_divisor
+        if not self.storage.seekable or 4 * len(self.preamble) > nbytes:
             return self.as_one_split(file)
         cuts = {0, file.size}
         if (count := -(-file.size // nbytes)) > 1:
@@ -134,8 +134,8 @@ class TextReader(FileReader):
         """The start of a record soon after byte `near`, or 0 if none can be told."""
         for size in (_WINDOW_BYTES, 32 * _WINDOW_BYTES):
             window = handle.read_at(size, near)
-            start = window.find(self.coding.newline) + 1
-            stop = window.rfind(self.coding.newline) + 1
+            start = window.find(self.storage.newline) + 1
+            stop = window.rfind(self.storage.newline) + 1
             if start < stop and (first := self.first_record(window[start:stop])) is not None:
                 return near + start + first
         return 0
@@ -158,7 +158,7 @@ class TextReader(FileReader):
     def locate(self, split: Split, offset: int, before: Sequence[Split]) -> str:
         line = 0
         for records in self._chosen(split, np.array([offset])):
-            line = records.line + records.data.count(self.coding.newline, 0, records.starts[0])
+            line = records.line + records.data.count(self.storage.newline, 0, records.starts[0])
         if split.start > _MOST_COUNTED_BYTES:
             return self._line(split, line)
         row = sum(self._counted(earlier)[0] for earlier in before) + offset + 1
@@ -171,7 +171,7 @@ class TextReader(FileReader):
             rows = lines = 0
             for records in self.records(split):
                 rows += len(records)
-                lines = records.line + _count(records.data, self.coding.newline, len(records.data))
+                lines = records.line + _count(records.data, self.storage.newline, len(records.data))
             self._counts[split] = rows, lines
         return self._counts[split]
 
@@ -179,19 +179,19 @@ class TextReader(FileReader):
         with open_file(split.path) as handle:
             handle.seek(split.start)
             size = split.stop - split.start
-            yield from self.cut(split, chunks_of(handle, self.coding.compression, size))
+            yield from self.cut(split, chunks_of(handle, self.storage.compression, size))
 
     def cut(self, split: Split, chunks: Iterable[bytes]) -> Iterator[Records]:
         """The records in the split's bytes, a block at a time, less those that are no rows."""
         skipped = None if split.start else self.preamble
         data, line = b"", 0
-        for chunk in chain(decoded(split.path, chunks, self.coding), [None]):
+        for chunk in chain(decoded(split.path, chunks, self.storage), [None]):
             data += chunk or b""
             if skipped is not None:
                 if chunk is not None and len(data) < len(skipped) + len(codecs.BOM_UTF8):
                     continue
                 data = data.removeprefix(codecs.BOM_UTF8)[len(skipped) :]
-                line, skipped = skipped.count(self.coding.newline), None
+                line, skipped = skipped.count(self.storage.newline), None
             try:
                 ends = self.ends(data, chunk is None) if data and chunk != b"" else np.zeros(0)
             except BadRecord as bad:
@@ -200,7 +200,7 @@ class TextReader(FileReader):
                 raise too_long(f"{split.path}, {self._line(split, line)}")
             if len(ends):
                 yield self._rows(Records(data, np.append(0, ends[:-1]), ends, line))
-                line += _count(data, self.coding.newline, int(ends[-1]))
+                line += _count(data, self.storage.newline, int(ends[-1]))
                 data = data[ends[-1] :]
 
     def _rows(self, records: Records) -> Records:
@@ -217,11 +217,11 @@ class TextReader(FileReader):
         return records.take(np.delete(np.arange(len(records)), suspects[blank]))
 
     def _chosen(self, split: Split, offsets: np.ndarray) -> Iterator[Records]:
-        for records, positions in holding(self.records(split), offsets):
+        for records, positions in parts_holding(self.records(split), offsets):
             yield records.take(positions)
 
     def _refusal(self, split: Split, data: bytes, line: int, bad: BadRecord) -> InputError:
-        line += data.count(self.coding.newline, 0, bad.start)
+        line += data.count(self.storage.newline, 0, bad.start)
         return InputError(f"{split.path}, {self._line(split, line)} has {bad.has}.")
 
     def _line(self, split: Split, line: int) -> str:
@@ -229,7 +229,7 @@ class TextReader(FileReader):
             return f"line {line + 1:,} after byte {split.start:,}"
         if split.start:
             with open_file(split.path) as handle:
-                newline = self.coding.newline
+                newline = self.storage.newline
                 line += sum(
                     _count(c, newline, len(c)) for c in chunks_of(handle, None, split.start)
                 )

@@ -76,7 +76,7 @@ def sniff_sdf(head: TextHead) -> SdfReader:
     found = dict.fromkeys(name for record in records for name in _cells(_text(record)))
     names = [*(name for name in found if name != MOLECULE), MOLECULE]
     schema = with_default_features(pa.schema([(name, pa.string()) for name in names]), [MOLECULE])
-    return SdfReader(schema, head.coding, b"")
+    return SdfReader(schema, head.storage, b"")
 
 
 def check_sdf(schema: pa.Schema) -> None:

@@ -34,7 +34,7 @@ class SmilesReader(TextReader):
     gap: str | None
 
     # Fingerprinting takes far longer than reading, so splits are smaller.
-    splits_per_usual = 16
+    split_size_divisor = 16
 
     def blank(self) -> tuple[bytes, re.Pattern[bytes]]:
         return COMMENT_OR_BLANK
@@ -73,7 +73,7 @@ def sniff_smi(head: TextHead, options: ReadOptions) -> TextReader:
         names.append("name")
     schema = pa.schema([(name, pa.string()) for name in distinct_names(names)])
     schema = with_default_features(schema, [_smiles_column(schema) or schema.names[0]])
-    return SmilesReader(schema, head.coding, head.text[:start] if has_header else b"", gap)
+    return SmilesReader(schema, head.storage, head.text[:start] if has_header else b"", gap)
 
 
 def _smiles_column(schema: pa.Schema) -> str | None:
