@@ -1,4 +1,4 @@
-"""Finding columns by their names as users type them, and what their first rows show."""
+"""Finding columns by the names that users type, and judging columns by their first rows."""
 
 import re
 import unicodedata
@@ -20,12 +20,14 @@ FetchFirstRows = Callable[[Sequence[str]], pa.Table]
 
 NO_ROWS = "The input has 0 rows, so there is nothing to work on."
 
-# Judging more cells of text is surer and slower. A wide table shares them out among its columns.
+# Judging a text column by more cells is surer and slower. The text columns of a wide table share
+# `_CELLS_IN_ALL` between them.
 _JUDGED_CELLS = 200
 _CELLS_IN_ALL, _FEWEST_CELLS = 10_000, 16
 # Row numbers that pandas leaves in files, and the columns that a selection adds.
 _NEVER_MATCHED = re.compile(r"|unnamed: \d+|__index_level_\d+__|pick_rank|pick_distance")
-# Added columns whose names users' own may have too, each with the one that is added beside it.
+# Columns that a verb adds, but whose names a user's own column may have too. Such a column counts
+# as added only if its partner, given here, is present as well.
 _ADDED_BESIDE = {
     "pick_count": "pick_rank",
     "nearest_pick": "nearest_distance",
@@ -38,7 +40,7 @@ _GEOMETRY_WORDS = {"geometry", "geom", "geography", "geog", "wkb", "wkt", "shape
 
 
 def folded(name: str) -> str:
-    """The same for all spellings that differ only in case, spaces or Unicode form."""
+    """The name in a form that ignores differences in case, spaces and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
@@ -48,7 +50,7 @@ def listed(names: Sequence[str], most: int = 8) -> str:
 
 
 def spelt_like(name: str, names: Sequence[str]) -> list[str]:
-    """`name` itself if it is among `names`, else those that differ only in case and spaces."""
+    """The `names` that equal `name`, or else those that differ only in case or spaces."""
     exact = [other for other in names if other == name]
     return exact or [other for other in names if folded(other) == folded(name)]
 
@@ -69,7 +71,7 @@ def find_column(name: str, schema: pa.Schema) -> str:
 
 
 def pattern_of(pattern: str) -> Callable[[str], bool]:
-    """The test of whether a name fits `pattern`, in which `*` stands for any text."""
+    """A function that tests whether a name fits `pattern`, in which `*` stands for any text."""
     wanted = re.compile(".*".join(map(re.escape, re.split(r"\*+", folded(pattern)))))
     return lambda name: bool(wanted.fullmatch(folded(name)))
 
@@ -96,7 +98,7 @@ def axis_columns(names: Sequence[str]) -> list[list[str]]:
 
 
 def _named_like(names: Sequence[str], spellings: Sequence[str]) -> list[str]:
-    """A whole name, such as `lat`, goes before a word of one, as in `decimalLatitude`."""
+    """The names that equal a spelling, as `lat` does, or else contain one: `decimalLatitude`."""
     whole = [name for name in names if folded(name) in spellings]
     return whole or [name for name in names if set(words(name)) & set(spellings)]
 
@@ -106,9 +108,10 @@ def words(name: str) -> list[str]:
 
 
 class Columns:
-    """An input's columns. Their first rows are fetched only when needed, and once.
+    """An input's columns, with their first rows, which are fetched once and only when needed.
 
-    A nested field counts as a column once it has been added, and `paths` says where it lies.
+    `types` has the kind (see `kinds`) that each column's Arrow type implies. A nested field counts
+    as a column after `add`, and `paths` then has its path.
     """
 
     def __init__(self, schema: pa.Schema, sample: FetchFirstRows) -> None:
@@ -138,18 +141,19 @@ class Columns:
         return kinds.plain_type(stored.type)
 
     def first(self, names: Sequence[str]) -> list[pa.Array]:
+        """The first rows of each named column."""
         if absent := [name for name in names if name not in self._first]:
             table = self._sample(absent)
             self._first |= {name: kinds.plain(table.column(name)) for name in absent}
         return [self._first[name] for name in names]
 
     def refusal(self, message: str) -> InputError:
-        """An error with `message`, unless the columns told nothing because there are no rows."""
+        """An error with `message`, or with `NO_ROWS` if the fetched columns had no rows."""
         no_rows = self._first and not any(map(len, self._first.values()))
         return InputError(NO_ROWS if no_rows else message)
 
     def cells(self, names: Sequence[str]) -> dict[str, list[str]]:
-        """The filled first cells of those of the columns that are text."""
+        """The first non-missing cells of each text column among `names`."""
         text = [name for name in names if self.types[name] == TEXT]
         most = max(_FEWEST_CELLS, _CELLS_IN_ALL // max(1, len(text)))
         for name, column in zip(text, self.first(text), strict=True):
@@ -171,7 +175,7 @@ class Columns:
         return None if name in self.paths else geo_points.declared_geometry(self.schema, name)
 
     def geometries(self, name: str) -> list[geo_points.Geometry | None]:
-        """The first filled cells, each read as a geometry."""
+        """The column's first non-missing cells as geometries, with None for any that is not one."""
         if self.types[name] == TEXT:
             cells = self.cells([name])[name][:_JUDGED_CELLS]
         else:

@@ -1,4 +1,4 @@
-"""From a batch of rows to the points of its usable rows."""
+"""`Features`, which turns a batch of rows into points and sets aside the unusable rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -34,15 +34,19 @@ _READABLE = {
     SETS: (kinds.VECTOR, kinds.TOKENS),
     PACKED: (kinds.VECTOR, kinds.BITS),
 }
-# Kinds whose text says more than the point that is made of it, and so comes back as it is.
+# For these kinds the text holds more than the point that is made from it, so output keeps the text.
 _KEPT_AS_TEXT = (kinds.MOLECULE, kinds.GEOMETRY, kinds.ODD_HEX)
-# Larger stripes cost less Python; this much stays in a core's second-level cache.
+# Larger stripes need fewer Python calls. A stripe of this size stays in a core's L2 cache.
 _STRIPE_BYTES = 2**18
 
 
 @dataclass(frozen=True)
 class Extracted:
-    """`kept` has the positions of the usable rows, or is None if none is `skipped`."""
+    """The points of a batch's usable rows, and an account of the rows that were skipped.
+
+    `kept` has the positions of the usable rows in the batch, or is None if no row was skipped.
+    `skipped` counts the other rows, and `describe` computes `example` on demand.
+    """
 
     points: Points
     kept: np.ndarray | None = None
@@ -57,12 +61,15 @@ class Extracted:
 
 @dataclass(frozen=True)
 class Features:
-    """How rows become points. It is settled once, so that no batch decides anything for itself.
+    """The recipe for turning rows into points.
 
-    `dimensions` counts coordinates or bits; it is 0 for sets and where sparse vectors state no
-    size. `kind` is what the columns hold, and `layout` what is made of it. `decimals` has each
-    column's decimal mark, for when it arrives as text. If any feature is a nested field, `paths`
-    leads to each feature, and `columns` are those that hold them.
+    It is decided once for the whole input, so that every batch is read in the same way.
+
+    `kind` is what the columns hold (see `kinds`), and `layout` is the form of the points made from
+    them. `dimensions` counts coordinates or bits. It is 0 for sets, and for sparse vectors that
+    state no size. `decimals` has each feature's decimal mark, which applies when the feature
+    arrives as text. `invalid` is the value of --invalid. If any feature is a nested field, `paths`
+    has the path of every feature, and `columns` names the top-level columns that hold them.
     """
 
     columns: tuple[str, ...]
@@ -119,7 +126,7 @@ class Features:
         return Extracted(points, kept, batch.num_rows - len(kept), describe)
 
     def typed(self, table: pa.Table) -> pa.Table:
-        """`table` with those feature columns that are text turned into what they spell."""
+        """`table` with its text feature columns parsed into numbers, vectors or sets."""
         if self.kind in _KEPT_AS_TEXT:
             return without_hints(table)
         for name, decimal in zip(self.names, self.decimals, strict=True):
@@ -141,6 +148,7 @@ class Features:
         return parse_cells(column, self.kind, whole=self.layout in (SETS, PACKED))
 
     def _raw(self, columns: list[pa.Array]) -> tuple[Points, Faults]:
+        """A point for every row, before the metric checks it, and the faults found so far."""
         metric = METRICS[self.metric]
         if self.layout == COORDINATES:
             axes = [floats(*pair) for pair in zip(columns, self.decimals, strict=True)]
@@ -186,7 +194,7 @@ class Features:
         return advice
 
     def _with_columns(self, reason: str, columns: list[pa.Array], position: int) -> str:
-        """`reason`, with the columns whose values are to blame where there are several."""
+        """`reason`, with the names of the columns at fault if there are several features."""
         if len(columns) == 1:
             return reason
         row, _ = self._raw([column.slice(position, 1) for column in columns])
@@ -198,7 +206,7 @@ class Features:
         return f"{reason} in {noun} {listed(names)}" if names else reason
 
     def _unreadable(self, columns: list[pa.Array], position: int) -> str | None:
-        """The text in this row that spells no number or vector, if there is any."""
+        """A description of the row's first cell of text that cannot be parsed, if there is one."""
         for name, column, decimal in zip(self.names, columns, self.decimals, strict=True):
             if kind_of_type(column.type) != kinds.TEXT:
                 continue
@@ -222,7 +230,7 @@ class Features:
 
 
 def _scalars(text: pa.Array, decimal: str) -> pa.Array:
-    """Numbers for output: float64, unless that would round whole numbers."""
+    """Parse text as float64 for output, or as int64 if float64 would round whole numbers."""
     values = parse_numbers(text, decimal)
     if (np.abs(floats(values)) >= 2**53).any():
         try:

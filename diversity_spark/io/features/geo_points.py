@@ -1,11 +1,13 @@
-"""Points of a map, as WKB, WKT, GeoJSON or GeoArrow has them, and what their coordinates mean.
+"""Reading map points from WKB, WKT, GeoJSON and GeoArrow, and their reference systems.
 
-All of these put x, or the longitude, first, whatever order their reference system states.
+All of these encodings put x, or the longitude, first, whatever axis order the reference system
+states.
 """
 
 import json
 import re
 import struct
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -16,6 +18,9 @@ from diversity_spark.common.errors import InputError
 from diversity_spark.common.extras import import_extra
 from diversity_spark.io.features import kinds, vectors
 from diversity_spark.io.features.numerals import floats
+
+# A coordinate reference system: its name or WKT, or PROJJSON.
+Crs = str | dict[str, Any]
 
 POINT = "Point"
 ONLY_POINTS = "only points are read, so take a point of each shape first, such as its centroid"
@@ -29,7 +34,8 @@ _SHAPES = (
 _SHAPE_NAMED = {shape.lower(): shape for shape in _SHAPES}
 _WGS84 = "OGC:CRS84"
 _WGS84_NAMES = re.compile(r"(?i)(urn:ogc:def:crs:)?(OGC:([\d.]*:)?CRS84|EPSG:([\d.]*:)?4326)")
-# PostGIS marks further values with these bits of the type, and ISO with its thousands.
+# PostGIS flags a z, an m or an SRID with these bits of the WKB type code. ISO WKB flags z and m
+# with the code's thousands digit.
 _HAS_Z, _HAS_M, _HAS_SRID = 1 << 31, 1 << 30, 1 << 29
 
 _WKT = re.compile(r"(?is)(?:SRID=(\d+);\s*)?([a-z]+?)\s*(ZM|Z|M)?\s*(?:EMPTY|\((.*)\))")
@@ -40,15 +46,22 @@ _PLAIN_WKB = np.dtype([("order", "u1"), ("shape", "<u4"), ("x", "<f8"), ("y", "<
 
 
 class Geometry(NamedTuple):
-    """`coordinates` are a point's x, y and any z; other shapes and an empty point have none."""
+    """A geometry as far as it is read: its shape, and a point's coordinates and reference system.
+
+    `coordinates` are x, y and any z. They are empty for an empty point and for other shapes. `crs`
+    is the reference system as the data states it, by name or as PROJJSON, or else None.
+    """
 
     shape: str
     coordinates: tuple[float, ...] = ()
-    crs: Any = None
+    crs: Crs | None = None
 
 
 def declared_geometry(schema: pa.Schema, name: str) -> Geometry | None:
-    """What GeoParquet's or GeoArrow's metadata says of a column, if that holds geometry."""
+    """The shape and reference system that GeoParquet or GeoArrow metadata gives for a column.
+
+    It is None if the metadata does not declare the column as geometry.
+    """
     with suppress(ValueError, LookupError, TypeError, AttributeError):
         about = json.loads(schema.metadata[b"geo"])["columns"][name]
         return _declared(about["encoding"], about.get("crs", _WGS84))
@@ -65,7 +78,7 @@ def declared_geometry(schema: pa.Schema, name: str) -> Geometry | None:
     return _declared(extension.removeprefix("geoarrow."), crs)
 
 
-def _declared(encoding: str, crs: Any) -> Geometry:
+def _declared(encoding: str, crs: Crs | None) -> Geometry:
     # Under WKB and WKT, each cell tells its own shape.
     return Geometry(_SHAPE_NAMED.get(encoding.lower(), POINT), crs=crs)
 
@@ -77,7 +90,7 @@ def primary_column(schema: pa.Schema) -> str | None:
 
 
 def may_be_geometry(kind: pa.DataType) -> bool:
-    """Whether a column of this type is worth a look, although no metadata speaks for it."""
+    """Whether a column of this type could hold geometry that no metadata declares."""
     kind = kinds.plain_type(kind)
     if pa.types.is_struct(kind):
         names = {field.name for field in kind}
@@ -86,8 +99,8 @@ def may_be_geometry(kind: pa.DataType) -> bool:
     return is_loose and not pa.types.is_fixed_size_binary(kind)
 
 
-def read_geometry(cell: Any) -> Geometry | None:
-    """None if the cell is no geometry."""
+def read_geometry(cell: object) -> Geometry | None:
+    """Parse a cell as a geometry, or return None if it is not one."""
     with suppress(ValueError, LookupError, TypeError, OverflowError, RecursionError, struct.error):
         if isinstance(cell, str):
             return _from_text(cell.strip())
@@ -100,7 +113,7 @@ def read_geometry(cell: Any) -> Geometry | None:
     return None
 
 
-def _point(values: Any, crs: Any = None) -> Geometry:
+def _point(values: Sequence[Any], crs: Crs | None = None) -> Geometry:
     return Geometry(POINT, tuple(float(value) for value in values[:3]), crs)
 
 
@@ -165,7 +178,7 @@ def coordinates(column: pa.Array, width: int) -> np.ndarray:
 
 
 def _fill_plain_points(column: pa.Array, found: np.ndarray) -> None:
-    """The usual spellings, for all rows at once."""
+    """Fill `found` for the rows that hold a 2-D point in its commonest encodings, all at once."""
     import pyarrow.compute as pc
 
     kind = kinds.kind_of_type(column.type)
@@ -182,7 +195,7 @@ def _fill_plain_points(column: pa.Array, found: np.ndarray) -> None:
 
 
 def in_degrees(crs: Any, column: str) -> tuple[bool, str]:
-    """Whether a reference system's coordinates are longitude and latitude, and its name."""
+    """Whether a reference system is in degrees of longitude and latitude, and the system's name."""
     label = crs
     with suppress(LookupError, TypeError):
         label = f"{crs['id']['authority']}:{crs['id']['code']}"

@@ -1,4 +1,4 @@
-"""The features when `--features` is left out, and what to advise where they are not plain."""
+"""Inferring the feature columns when `--features` is left out, or advising what to name."""
 
 import re
 from itertools import groupby
@@ -23,12 +23,13 @@ QUOTED_NUMBERS = " Numbers in quotes count as words there; for a vector, save th
 
 _ID_WORDS = {"id", "uuid", "guid", "key", "hash", "md", "sha", "checksum"}
 _LABEL_WORDS = {"index", "label", "target", "class"}
-# Fewer columns that are named alike, such as x1 and x2, say little about the others.
+# A shorter run of columns named alike, such as x1 and x2, is no sign that the others are not
+# features.
 _SHORTEST_RUN = 3
 
 
 def inferred_columns(columns: Columns, metric: Metric | None) -> list[str]:
-    """An id never becomes a coordinate by guesswork."""
+    """The columns that are plainly the features. A column that may hold ids is never guessed."""
     names = matching("*", columns.schema)
     if metric and metric.takes_places and (place := _place(names, columns)):
         return place
@@ -94,7 +95,11 @@ def _fingerprints(columns: Columns, held: dict[str, str], metric: Metric | None)
 
 
 def _bare_matrix(columns: Columns, names: list[str]) -> bool:
-    """Whether the input is an array's one column, or has no names and no column that may be ids."""
+    """Whether every column is surely a coordinate.
+
+    That is so for a 1-D array, and for a headerless file with no integer column, which could hold
+    ids.
+    """
     if names == ["features"] and columns.hints.labels == ("row",):
         return True
     return columns.hints.unnamed and not _whole_numbers(columns, names)
@@ -109,6 +114,7 @@ def _whole_numbers(columns: Columns, names: list[str]) -> list[str]:
 
 
 def _no_features(columns: Columns, held: dict[str, str], metric: Metric | None) -> str:
+    """The error message for an input whose features cannot be inferred, with advice."""
     numeric = [name for name, kind in held.items() if kind == NUMBER]
     inner = {name: kinds.kind_of_type(kind) for name, (_, kind) in columns.inner.items()}
     inner_numeric = [name for name, kind in inner.items() if kind == NUMBER]

@@ -1,4 +1,4 @@
-"""What a column holds, judged by its type or, for text, by its first cells."""
+"""The kinds of values that a column can hold, and telling a column's kind from its type or text."""
 
 import re
 from collections import Counter
@@ -10,7 +10,8 @@ from diversity_spark.io.formats.arrow_types import without_view
 
 NUMBER, VECTOR, ML_VECTOR, TOKENS, BITS = "number", "vector", "ml-vector", "tokens", "bits"
 TEXT, OTHER = "text", "other"
-# Only feature columns are told to be these. ODD_HEX is packed bits in an odd number of digits.
+# Only `resolve` assigns these kinds, and only to the feature column. ODD_HEX is packed bits,
+# written with an odd number of hexadecimal digits.
 MOLECULE, GEOMETRY, ODD_HEX = "molecule", "geometry", "odd-hex"
 
 _NUMERAL = r"[+-]?(?:\d+\.?\d*(?:e[+-]?\d+)?|\.\d+(?:e[+-]?\d+)?|nan|inf)"
@@ -49,7 +50,7 @@ def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def is_list(kind: pa.DataType) -> bool:
-    # Lists of every layout have this, the views that pyarrow 15 lacks among them.
+    # Every list type has a `value_field`, including the list views that pyarrow 15 lacks.
     return hasattr(kind, "value_field") and not types.is_map(kind)
 
 

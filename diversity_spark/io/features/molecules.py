@@ -1,4 +1,4 @@
-"""Molecules, written as SMILES or as molfiles, and their fingerprints."""
+"""Recognising molecules written as SMILES or as molfiles, and fingerprinting them with RDKit."""
 
 import re
 import threading
@@ -21,13 +21,13 @@ _QUIET = threading.Lock()
 
 
 def are_molecules(cells: list[str], named_so: bool) -> bool:
-    """Whether the cells spell molecules. One is enough in a column that is `named_so`."""
+    """Whether the cells hold molecules. In a column named for SMILES, one cell is enough."""
     if any(f"\n{_END_OF_MOLFILE}" in cell for cell in cells):
         return True
     spelt = list(filter(_is_smiles, cells))
     if named_so:
         return bool(spelt)
-    # Codes such as NO, C and FF are SMILES too, but no collection of compounds is all like them.
+    # Short codes such as NO, C and FF are valid SMILES too, so some cell must have three carbons.
     return 2 * len(spelt) > len(cells) and any(cell.lower().count("c") > 2 for cell in spelt)
 
 

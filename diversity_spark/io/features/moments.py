@@ -10,11 +10,15 @@ from diversity_spark.compute.kernels.blas import one_thread
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Of `count` rows, whose values took at least `value_bytes` each.
+    """The minimum, maximum, mean and sums of squares of d columns over `count` rows.
 
-    `mean` and `squares` are of the columns mapped to 0 to 1, so that no digit is lost far from zero
-    and no square overflows. `squares` sums the products of deviations: of each column with itself,
-    shape (d,), or of every pair, (d, d). A constant column has exactly 0 in both.
+    `low` and `high` are in the columns' own units. `mean` and `squares` are computed after mapping
+    each column's range to [0, 1], so that no digit is lost far from zero and no square overflows. A
+    constant column has exactly 0 in both.
+
+    `squares` sums the products of deviations from the mean: of each column with itself, with shape
+    (d,), or of every pair of columns, with shape (d, d). `value_bytes` is the size of the narrowest
+    float type that the values came in.
     """
 
     count: float
@@ -26,7 +30,7 @@ class Moments:
 
     @classmethod
     def of(cls, values: np.ndarray, pairs: bool = False) -> "Moments":
-        """Of an (n, d) matrix of finite values, with n of 1 or more."""
+        """The moments of a finite (n, d) matrix, n >= 1. `pairs` asks for (d, d) squares."""
         # numpy reduces along the contiguous axis fastest, and that should be the longer one.
         rows = np.array(values, np.float64, order="F" if values.shape[1] < _WIDE else "C")
         low, high = rows.min(axis=0), rows.max(axis=0)

@@ -1,4 +1,8 @@
-"""The columns that `--features` names: by name, pattern, run, exclusion or path."""
+"""Finding the columns that `--features` names.
+
+An item is a name, a pattern (`x*`), a run of columns (`first:last`), an exclusion (`!id`) or the
+path of a nested field (`a.b`).
+"""
 
 import re
 from collections.abc import Sequence
@@ -16,7 +20,11 @@ from diversity_spark.io.features.kinds import ML_VECTOR, NUMBER, OTHER, VECTOR
 
 
 def named_columns(wanted: Sequence[str], columns: Columns) -> list[str]:
-    """A column that really has the name of a pattern, a run, an exclusion or a path wins."""
+    """The columns that the items of `--features` stand for, in order and without repeats.
+
+    If a column's own name looks like a pattern, a run, an exclusion or a path, the item means that
+    column.
+    """
     names = columns.schema.names
     if len(wanted) > 1 and (whole := spelt_like(",".join(wanted), names)):
         wanted = whole[:1]
@@ -37,6 +45,7 @@ def _is_pattern(item: str, columns: Columns) -> bool:
 
 
 def _meant(item: str, columns: Columns) -> list[str]:
+    """The columns that one item stands for."""
     schema = columns.schema
     if item in columns.types:
         return [item]
@@ -55,7 +64,7 @@ def _matching_fields(pattern: str, columns: Columns) -> list[str]:
 
 
 def _run(item: str, columns: Columns) -> list[str]:
-    """The columns from one to another, in the input's order. Their names may hold colons too."""
+    """The columns of a run `first:last`, in the input's order. Names may hold colons too."""
     names = columns.schema.names
     pairs = [(item[: colon.start()], item[colon.end() :]) for colon in re.finditer(":", item)]
     pairs = [pair for pair in pairs if all(end.strip() for end in pair)]
@@ -67,7 +76,7 @@ def _run(item: str, columns: Columns) -> list[str]:
 
 
 def _field(item: str, columns: Columns) -> list[str]:
-    """The nested field that `item` names; none if it starts with no column's name."""
+    """The nested field that `item` names, as a list. It is empty if no column's name fits."""
     item = item.strip()
     for name in spelt_like(item, list(columns.inner))[:1]:
         return [columns.add(columns.inner[name][0])]
@@ -87,12 +96,14 @@ def _field(item: str, columns: Columns) -> list[str]:
 
 
 def _usable(pattern: str, names: list[str], columns: Columns) -> list[str]:
+    """The columns among a pattern's matches that hold numbers or vectors."""
     typed = [name for name in names if columns.types[name] in (NUMBER, VECTOR, ML_VECTOR)]
     if typed and pattern.strip() == "*":
         return typed
-    # A narrower pattern also means a column that a stray word in it has turned into text.
+    # A pattern narrower than `*` also takes a numeric column that a stray word turned into text.
     held = columns.kinds(names)
-    if pattern.strip() != "*":  # And one that starts empty: its rows are then reported as skipped.
+    if pattern.strip() != "*":
+        # It also takes a column whose first cells are empty. Those rows are reported as skipped.
         held |= {name: NUMBER for name, cells in columns.cells(names).items() if not cells}
     usable = [name for name in names if held[name] in (NUMBER, VECTOR, ML_VECTOR)]
     if not usable and len(names) > 1:

@@ -1,8 +1,7 @@
-"""Fields inside a column, which are named by a path such as `response.data.0.embedding`."""
+"""Reading fields inside a column, which are named by a path such as `response.data.0.embedding`."""
 
 import json
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +16,7 @@ Path = tuple[str, ...]
 
 
 def fields_within(path: Path, kind: pa.DataType) -> Iterator[tuple[Path, pa.DataType]]:
-    """The innermost fields of a column of type `kind`. A list of objects shows its first."""
+    """The path and type of each innermost field in a column. A list of structs gives its item 0."""
     kind = kinds.plain_type(kind)
     is_whole = kinds.kind_of_type(kind) != kinds.OTHER
     if not is_whole and types.is_struct(kind):
@@ -56,7 +55,7 @@ def _is_position(step: str) -> bool:
     return step.isdecimal() and len(step) < 10
 
 
-def _in_json(cell: str | None, steps: Sequence[str]) -> Any:
+def _in_json(cell: str | None, steps: Sequence[str]) -> object:
     try:
         value = json.loads(cell or "null")
         for step in steps:

@@ -1,4 +1,4 @@
-"""Numbers from columns of any type, and from text as people write it."""
+"""Reading numbers from columns of any type, and from text with decimal commas or digit groups."""
 
 import re
 from collections.abc import Mapping
@@ -12,7 +12,8 @@ from diversity_spark.io.features.kinds import NUMBER, TEXT, kind_of_type, plain
 from diversity_spark.io.formats.cells import MISSING
 from diversity_spark.io.formats.numpy_bridge import to_numpy
 
-# The decimal mark of a column whose first rows show none, in a file that may well use commas.
+# Stands for the decimal mark of a column whose first rows show none, in a file that may well use
+# commas. Both marks are then accepted.
 EITHER = ".,"
 
 
@@ -99,7 +100,11 @@ def are_numbers(cells: list[str]) -> bool:
 
 
 def decimal_marks(columns: Mapping[str, list[str]], delimiter: str) -> list[str]:
-    """Each column's decimal mark: the one that its cells prove, else the one its neighbours do."""
+    """Each column's decimal mark.
+
+    It is the mark that the column's own cells prove, else the one mark that the other columns
+    prove, else the likelier one for a file with this delimiter.
+    """
     proven = {name: _proven_mark(cells) for name, cells in columns.items()}
     shared = set(proven.values()) - {""}
     common = shared.pop() if len(shared) == 1 else ""
@@ -110,8 +115,9 @@ def decimal_marks(columns: Mapping[str, list[str]], delimiter: str) -> list[str]
 
 
 def _proven_mark(cells: list[str]) -> str:
+    """The decimal mark that most of the unambiguous cells use, or "" if there is no such cell."""
     if "," not in (joined := " ".join(cells)) and not re.search(r"\.\d{3}\.", joined):
-        # The usual case, which the first telling cell settles.
+        # In the usual case there is no comma, and the first few unambiguous cells settle the mark.
         cells = list(islice((c for c in cells if "." in c and not _EITHER_WAY.fullmatch(c)), 5))
     votes = {".": 0, ",": 0}
     for cell in (cell.strip("()-") for cell in cells):

@@ -1,4 +1,4 @@
-"""Settle, from the schema and the options, how rows become points."""
+"""Deciding, from the schema, the options and the first rows, how an input's rows become points."""
 
 import warnings
 from dataclasses import replace
@@ -55,8 +55,10 @@ def resolve(
     options: ReadOptions,
     default_metric: str | None = None,
 ) -> Features:
-    """The features of an input. `sample(columns)` gives its first rows, and is called only where
-    the schema does not settle things.
+    """The features of an input.
+
+    `sample(columns)` returns the input's first rows. It is called only if the schema leaves
+    something open.
     """
     if options.as_sets and options.packed_bits:
         raise InputError("--as-sets and --packed-bits exclude each other; give one.")
@@ -99,7 +101,7 @@ def resolve(
 
 
 def decimal_mark(name: str, features: Features, columns: Columns, options: ReadOptions) -> str:
-    """Of a column of numbers that is read beside the features."""
+    """The decimal mark of a numeric column that is not a feature, such as the score."""
     neighbours = features.columns if features.layout == COORDINATES else ()
     if options.decimal or columns.types[name] != TEXT:
         return options.decimal or features.decimals[0]
@@ -107,7 +109,7 @@ def decimal_mark(name: str, features: Features, columns: Columns, options: ReadO
 
 
 def _one_of(able: list[str], chosen: str | None, subject: str, aside: str = "") -> str:
-    """The chosen metric, which must be among those `able` to read `subject`; or their first."""
+    """The chosen metric, which must be in `able`, or the first of `able` if none was chosen."""
     if chosen and chosen not in able:
         raise InputError(f"{subject} needs --metric {' or '.join(able)}, not {chosen}.{aside}")
     return chosen or able[0]
@@ -146,7 +148,7 @@ def _kind(names: list[str], columns: Columns, metric: Metric | None) -> str:
 
 
 def _map_metric(name: str, columns: Columns, metric: Metric | None) -> str:
-    """The metric for a column of geometry. Only degrees are taken for degrees."""
+    """The metric for a geometry column. It is never haversine if the stated unit is not degrees."""
     stated = [
         found for found in (columns.declared_geometry(name), *columns.geometries(name)) if found
     ]
@@ -250,7 +252,7 @@ def _first(features: Features, columns: Columns) -> pa.Array:
 
 
 def _usual_length(name: str, lengths: np.ndarray) -> int:
-    """The commonest length, so that the odd row is the one that an error names."""
+    """The commonest non-zero length, so that an error names the row that differs from the rest."""
     filled = lengths[lengths > 0]
     if not len(lengths):
         raise InputError(NO_ROWS)

@@ -1,4 +1,4 @@
-"""Recognising included rows in the input, although the two may come in different formats."""
+"""Finding the --include rows in the input, even if the two come in different formats."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from diversity_spark.io.formats.cells import as_cell, python_values
 
 @dataclass(frozen=True, eq=False)
 class KeyColumn:
-    """A shared column, with the distinct `values` that the included rows have in it."""
+    """A column that the --include rows share with the input, and their distinct `values` in it."""
 
     name: str
     values: pa.Array
@@ -30,10 +30,13 @@ class KeyColumn:
 
 @dataclass(frozen=True, eq=False)
 class Matcher:
-    """`numbers` has the first included row with each combination of the keys' codes.
+    """A lookup from input rows to the --include rows that they equal in every shared column.
 
-    Vectors are slow to compare, so their keys come last, and only rows that lie on one of the
-    included `points` get that far.
+    `numbers` maps each combination of the keys' codes to the first --include row that has it.
+
+    Vectors are slow to compare, so their keys come last. If the feature column is one of those
+    keys, `points` has the --include rows' points, and only input rows at distance 0 from one are
+    compared at all.
     """
 
     features: Features
@@ -43,7 +46,10 @@ class Matcher:
 
     @classmethod
     def of(cls, rows: pa.Table, schema: pa.Schema, features: Features) -> tuple[Self, np.ndarray]:
-        """For `rows`, whose columns the input's `schema` all has; and each row's number."""
+        """The matcher for `rows`, and for each row the number of the first row that equals it.
+
+        The input's `schema` must have every column of `rows`.
+        """
         kinds_in = features.typed(schema.empty_table()).schema
         keys, codes, points = [], [], None
         for name in sorted(rows.column_names, key=lambda n: _is_nested(kinds_in.field(n).type)):
@@ -77,7 +83,10 @@ class Matcher:
 
 
 class Resemblance(Matcher):
-    """Made of one row that has no match. Its figure for a row is the number of cells that agree."""
+    """A matcher for one --include row that has no match, which finds the input row most like it.
+
+    Its `match` returns, for each input row, how many cells agree. Nested columns are not counted.
+    """
 
     def match(self, batch: pa.RecordBatch, found: Extracted) -> np.ndarray:
         counts = np.zeros(len(batch), np.int64)
@@ -87,6 +96,7 @@ class Resemblance(Matcher):
         return counts if found.kept is None else counts[found.kept]
 
     def differing(self, row: pa.Table) -> list[str]:
+        """The names of the columns in which the input row `row` differs from the --include row."""
         return [key.name for key in self.keys if key.codes(row[key.name], self.features)[0] < 0]
 
 
@@ -107,7 +117,7 @@ def _typed(name: str, column: pa.Array | pa.ChunkedArray, features: Features) ->
 
 
 def _as_in_input(column: pa.Array, kind: pa.DataType) -> tuple[pa.Array, pa.DataType]:
-    """The column in the input's type, if it has a form there, and the type to compare both in."""
+    """The column cast to the input's type `kind` if possible, and the type to compare in."""
     import pyarrow.compute as pc
 
     if _is_text(kind):

@@ -1,4 +1,4 @@
-"""`--scale`: putting dense columns on one footing before distances are measured."""
+"""`--scale`: standardising, range-scaling or whitening dense points."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -15,19 +15,21 @@ from diversity_spark.io.features.moments import Moments
 
 STANDARD, RANGE, WHITEN = "standard", "range", "whiten"
 
-# A direction with less than this share of the largest variance is the rounding of the sums.
+# A direction with less than this share of the largest variance is only rounding error in the sums.
 _LEAST_VARIANCE = 1e-12
-# One with more variance than this is real, however coarse the values' type is.
+# A direction with more variance than this is real, however few digits the values' type has.
 _MOST_ROUNDING = 1e-6
-# Rows that share each row of the matrix while it is in the processor's first-level cache.
+# This many rows are whitened together, so that each row of the matrix is reused from the L1 cache.
 _BAND = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """A row x becomes (x − `center`) / `divisor`, and for whitening that times `matrix`.
+    """A fitted transform that takes a point x to (x − `center`) / `divisor`.
 
-    `rank` counts the independent directions in which the `rows` that it was fitted on vary.
+    Whitening then multiplies by the (d, d) `matrix`, and `rank` counts the independent directions
+    in which the data varies. `rows` is the number of rows that it was fitted on, and `constant`
+    marks the columns that had a single value.
     """
 
     method: str
@@ -40,7 +42,11 @@ class Scaling:
 
     @classmethod
     def fitted(cls, method: str, moments: Moments) -> "Scaling":
-        """The deviation is that of a z-score, over n. The covariance is numpy's, over n − 1."""
+        """Fit a scaling to the moments of the input.
+
+        Standardising takes the variance over n, as a z-score does. Whitening takes the covariance
+        over n − 1, as numpy does.
+        """
         rows, constant = int(moments.count), moments.span == 0
         if method == RANGE:
             center, spread = moments.low, moments.span
@@ -54,7 +60,7 @@ class Scaling:
         return replace(scaling, matrix=matrix, rank=rank)
 
     def apply(self, values: np.ndarray) -> np.ndarray:
-        """In float64. A row's result does not depend on the rows around it.
+        """The scaled (n, d) `values` as float64. A row's result does not depend on other rows.
 
         An unusable row stays as it is, so that a message can name the column at fault.
         """
@@ -91,7 +97,7 @@ def _scale(
     band: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Not a product from BLAS, whose last bits for a row depend on its place in the batch."""
+    """Scale `values` into `out`. It avoids BLAS, whose rounding depends on a row's position."""
     count, width = values.shape
     for start in range(0, count, _BAND):
         stop = min(start + _BAND, count)
@@ -114,7 +120,7 @@ def _scale(
 
 @dataclass(frozen=True, kw_only=True)
 class ScaledFeatures(Features):
-    """Dense features whose points have been through `scaling`, before their metric checks them."""
+    """Dense features whose points are transformed by `scaling` before their metric checks them."""
 
     scaling: Scaling
 
@@ -132,7 +138,7 @@ def scaled(features: Features, scaling: Scaling) -> ScaledFeatures:
 
 
 def scaled_like(features: Features, like: Features) -> Features:
-    """The features of another table of the run, with the scaling that the input's have."""
+    """`features` with the scaling of `like`, if any, so a second table matches the input."""
     return scaled(features, like.scaling) if isinstance(like, ScaledFeatures) else features
 
 

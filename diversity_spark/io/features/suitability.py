@@ -1,4 +1,7 @@
-"""Signs that a distance does not suit the data, from a few rows of each batch of a pass."""
+"""Warning when the metric seems not to suit the data, judged from a few rows of each batch.
+
+There are two cases: one column makes up nearly all of the distance, or jaccard is used on counts.
+"""
 
 import warnings
 from contextlib import suppress
@@ -14,7 +17,7 @@ from diversity_spark.io.features.extraction import COORDINATES, DENSE, SPARSE, F
 from diversity_spark.io.features.moments import Moments
 from diversity_spark.io.features.scaling import ScaledFeatures
 
-# More rows of a batch give surer shares, and slow every pass a little.
+# Sampling more rows of each batch estimates the variances better, and slows every pass a little.
 _ROWS = 128
 # A column with this share of the variance leaves the others 1% of a typical distance.
 _DOMINANT = 0.98
@@ -27,7 +30,11 @@ _AXIS_WORDS = {
 
 @dataclass(frozen=True)
 class Signs:
-    """What some rows show: the `moments` of named columns, and whether sets had `counts`."""
+    """Evidence from sampled rows that the metric does not suit the data. It merges with `+`.
+
+    `names` are the features, and `moments` estimates their spread. `counts` says that the values
+    which jaccard reads as sets look like counts.
+    """
 
     names: tuple[str, ...]
     moments: Moments | None = None
@@ -37,14 +44,18 @@ class Signs:
     def of(
         cls, features: Features, batch: pa.RecordBatch, points: Points, first: bool
     ) -> "Signs | None":
-        """`points` are the batch's. Counts take a second reading, so only the `first` has it."""
+        """The evidence in a batch, whose points are `points`, or None if there is none.
+
+        Looking for counts extracts rows a second time, so it is done only if the batch is the
+        `first`.
+        """
         names = features.names
         if features.metric == "jaccard":
             return cls(names, counts=True) if first and _has_counts(features, batch) else None
         if not len(points) or not _may_differ_in_unit(features, points):
             return None
         assert isinstance(points, Dense)
-        # At random, since a stride may keep step with the rows' own pattern.
+        # Sample at random, since a fixed stride may coincide with a pattern in the rows.
         few = points.values
         if len(few) > _ROWS:
             few = few[np.random.default_rng(0).integers(len(few), size=_ROWS)]
@@ -85,7 +96,7 @@ def _may_differ_in_unit(features: Features, points: Points) -> bool:
         return False
     if not (points.metric.norm and points.metric.takes_scaled) or features.dimensions < 2:
         return False
-    # Names without a word are numbers, as of a matrix or a spectrum.
+    # Columns that are named by numbers alone, as in a matrix or a spectrum, share one unit.
     return any(found and not _AXIS_WORDS & set(found) for found in map(words, features.names))
 
 

@@ -1,4 +1,4 @@
-"""What the conditions need to know of each row, as the tags of its block."""
+"""Computing each row's tags: its score, its group's code and the --include row that it matches."""
 
 import warnings
 from collections.abc import Callable
@@ -22,7 +22,11 @@ _NULL_GROUP = np.iinfo(np.int64).min
 
 @dataclass(frozen=True, eq=False)
 class Tagger:
-    """Tags the rows of a batch. A row without a usable score is skipped, as one without a point."""
+    """The recipe for a batch's tags: the `group` and `score` columns, and the --include `matcher`.
+
+    A row without a finite score is unusable, like a row without a point. `score_decimal` is the
+    decimal mark of scores that arrive as text.
+    """
 
     features: Features
     group: str | None = None
@@ -34,7 +38,7 @@ class Tagger:
     def of(
         cls, schema: pa.Schema, features: Features, group: str | None, score: str | None
     ) -> "Tagger":
-        """For the columns that the options name, which it checks."""
+        """A tagger for the --group-by and --score columns, after checking their names and types."""
         if group is not None:
             kind = schema.field(group := find_column(group, schema)).type
             if kinds.plain_type(kind).num_fields:
@@ -53,7 +57,7 @@ class Tagger:
     def tag(
         self, batch: pa.RecordBatch, found: Extracted, locate: Callable[[int], str]
     ) -> tuple[Extracted, dict[str, np.ndarray]]:
-        """The rows that are usable after all, and their tags."""
+        """`found` without the rows that lack a score, and the tags of the remaining rows."""
         tags = {}
         if self.score is not None:
             tags[SCORE] = numbers(batch.column(self.score), self.score_decimal)
@@ -87,7 +91,7 @@ class Tagger:
 
 
 def warn_of_lookalike_groups(column: pa.ChunkedArray) -> None:
-    """`column` has the picks' groups. Two spellings of one name would each get a quota."""
+    """Warn if two of the picks' groups differ only in case or spaces, since each gets a quota."""
     first: dict[str, str] = {}
     if kinds.kind_of_type(column.type) == kinds.TEXT:
         for name in filter(None, column.to_pylist()):
@@ -130,7 +134,7 @@ def _hashes(text: pa.Array) -> np.ndarray:
 
 @noalloc_kernel
 def _fill_hashes(ends: np.ndarray, data: np.ndarray, codes: np.ndarray) -> None:
-    """Each byte is mixed into all 64 bits, so that two names share a code only by rare chance."""
+    """Hash each string. Every byte is mixed into all 64 bits, so that collisions are rare."""
     for i in range(len(codes)):
         code = np.uint64(ends[i + 1] - ends[i]) << np.uint64(8)
         for at in range(np.uint64(ends[i]), np.uint64(ends[i + 1])):

@@ -1,4 +1,4 @@
-"""Vectors, sets and fingerprints that are written in one cell of text."""
+"""Parsing vectors, sets and fingerprints that are written as text in a single cell."""
 
 import ast
 import json
@@ -23,7 +23,10 @@ _QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\"""")
 
 
 def parse_cells(text: pa.Array, kind: str, whole: bool = False) -> pa.Array:
-    """A typed column of `kind`, with null for a cell that spells none. `whole` asks for int64."""
+    """Parse text as a column of `kind`, with null for each cell that cannot be parsed.
+
+    With `whole`, lists of numbers become int64 if all their items are integers.
+    """
     if kind == MOLECULE:
         return fingerprints(text)
     if kind in (BITS, ODD_HEX):
@@ -49,7 +52,7 @@ def _number_lists(text: pa.Array, whole: bool) -> pa.Array:
         pass
     missing = pc.is_in(pc.ascii_lower(pc.ascii_trim_whitespace(text)), pa.array(MISSING, text.type))
     text = pc.replace_substring_regex(pc.if_else(missing, None, text), _CALLS, "")
-    # Where semicolons part the values, a comma is a decimal mark.
+    # Where semicolons separate the values, a comma is a decimal mark.
     parted = pc.replace_substring(pc.replace_substring(text, ",", "."), ";", " ")
     lists = split(pc.if_else(pc.match_substring(text, ";"), parted, text))
     items = lists.values
@@ -66,8 +69,8 @@ def _number_lists(text: pa.Array, whole: bool) -> pa.Array:
     return pa.ListArray.from_arrays(pa.array(offsets, pa.int32()), values, mask=mask)
 
 
-def _each(text: pa.Array, parse: Callable[[str], Any], kind: pa.DataType) -> pa.Array:
-    def value(cell: str | None) -> Any:
+def _each(text: pa.Array, parse: Callable[[str], object], kind: pa.DataType) -> pa.Array:
+    def value(cell: str | None) -> object:
         try:
             return parse(cell.strip()) if cell and cell.strip() else None
         except (ValueError, TypeError, KeyError, SyntaxError, OverflowError, RecursionError):

@@ -1,6 +1,7 @@
-"""Typed Arrow columns as raw points, one for every row.
+"""Turning typed Arrow columns of vectors, sets and bits into points, one for every row.
 
-Each function also gives the faults that it found. A row with a fault holds a stand-in point.
+The metric has not yet checked these points. Each conversion also returns the faults that it found,
+as a mask of rows for each reason. A row with a fault gets a placeholder point.
 """
 
 import hashlib
@@ -17,7 +18,10 @@ NO_VECTOR = "no vector"
 
 
 class BadRow(Exception):
-    """A row that makes the whole input unusable, and what it has."""
+    """An error in one row that makes the whole input unusable.
+
+    `position` is the row's place in its batch, and `has` completes the sentence "The row has ...".
+    """
 
     def __init__(self, position: int, has: str) -> None:
         self.position, self.has = int(position), has
@@ -45,7 +49,7 @@ def check_lengths(lengths: np.ndarray, expected: int, unit: str = "values") -> N
 
 
 def matrix_of(values: np.ndarray, lengths: np.ndarray, width: int) -> tuple[np.ndarray, Faults]:
-    """Rows that are each `width` long or absent, as a matrix."""
+    """The concatenated `values` of rows as a matrix. Each row has `width` values or none."""
     if len(values) == len(lengths) * width:
         return np.require(values.reshape(len(lengths), width), None, ["C", "A"]), {}
     matrix = np.zeros((len(lengths), width), values.dtype)
@@ -108,7 +112,7 @@ def _hashed(tokens: pa.Array) -> np.ndarray:
 
 
 def ml_parts(column: pa.Array) -> tuple[pa.Array, pa.Array, np.ndarray, np.ndarray]:
-    """Indices, values, the mask of the dense rows, and each row's size (0 if it states none)."""
+    """Split ML vectors into indices, values, a mask of dense rows, and sizes (0 if unstated)."""
     if is_list(column.type):
         return pa.nulls(len(column)), column, ~nulls(column), lengths_of(column)
     parts = dict(zip((field.name for field in column.type), column.flatten(), strict=True))
@@ -160,7 +164,10 @@ def densified(points: Sparse, width: int) -> Dense:
 
 
 def _canonical(rows: np.ndarray, indices: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
-    """Entries sorted within their rows and without repeats; then the rows that had repeats."""
+    """Sort sparse entries within each row, and drop repeated indices.
+
+    It returns the rows, indices and values that remain, and then the row of each dropped entry.
+    """
     same_row = rows[1:] == rows[:-1]
     if not (same_row & (indices[1:] <= indices[:-1])).any():
         return [rows, indices, values, rows[:0]]

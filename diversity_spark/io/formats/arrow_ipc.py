@@ -1,4 +1,4 @@
-"""Arrow IPC. A file's splits are runs of its record batches; a stream is one split."""
+"""The reader of Arrow IPC. A file's splits are runs of record batches; a stream is one split."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -19,6 +19,8 @@ FILE_MAGIC, STREAM_MAGIC = b"ARROW1", b"\xff\xff\xff\xff"
 
 @dataclass(frozen=True)
 class IpcReader(FileReader):
+    """A reader of Arrow's IPC file format, or of its stream format if `is_stream`."""
+
     is_stream: bool
 
     def read(self, split: Split, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:

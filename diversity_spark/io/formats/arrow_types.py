@@ -1,11 +1,8 @@
-"""Arrow data as the readers make it: columns of vectors, hints in a schema, and joining and taking
-rows of any type.
-"""
+"""Arrow helpers: vector columns, hints in a schema, changing nested types and joining tables."""
 
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +13,8 @@ from diversity_spark.io.formats.matrices import check_matrix
 from diversity_spark.io.formats.numpy_bridge import to_arrow
 
 INT32_MAX = 2**31 - 1
-# A wider dense vector is taken for a damaged header, which could else ask for any amount of memory.
+# A wider dense vector is taken for a damaged header, which could otherwise claim any amount of
+# memory.
 MAX_DIMENSIONS = 2**20
 
 _HINTS_KEY = b"diversity-spark"
@@ -24,10 +22,11 @@ _HINTS_KEY = b"diversity-spark"
 
 @dataclass(frozen=True)
 class Hints:
-    """What a reader knows about its columns beyond their types. It travels in the schema.
+    """What a reader knows about its columns beyond their types, stored in the schema's metadata.
 
     `delimiter` is set when every column is the text of a delimited file, and `unnamed` when that
-    file has no header. `labels` are columns that the reader made up, which `*` does not match.
+    file has no header. `labels` names the columns that the reader made up, such as a row number.
+    The pattern `*` does not match them.
     """
 
     delimiter: str = ""
@@ -60,7 +59,7 @@ def ml_vector(index: pa.DataType | None = None) -> pa.DataType:
 def sparse_vectors(
     offsets: np.ndarray, indices: np.ndarray, values: np.ndarray, size: int | None
 ) -> pa.Array:
-    """Compressed rows as ML vectors. `size` is None where the format does not state it."""
+    """The rows of a CSR matrix as ML vectors. `size` is None if the format does not state it."""
     kind = ml_vector(pa.int64() if size and size > INT32_MAX else None)
     index, rows = kind.field("size").type, len(offsets) - 1
     bounds = pa.array(offsets, pa.int32())
@@ -85,7 +84,7 @@ def element_type(dtype: np.dtype) -> np.dtype:
 
 
 def matrix_schema(name: str, dtype: np.dtype, shape: Sequence[int]) -> pa.Schema:
-    """The columns `row` and `features` for an array, once it is known to be a usable matrix."""
+    """The schema, `row` and `features`, of an array. It refuses one that is no usable matrix."""
     check_matrix(name, dtype, shape)
     width = shape[1] if len(shape) == 2 else 1
     check_dimensions(name, width)
@@ -94,7 +93,7 @@ def matrix_schema(name: str, dtype: np.dtype, shape: Sequence[int]) -> pa.Schema
 
 
 def labelled_schema(labels: Mapping[str, pa.DataType], vectors: pa.DataType) -> pa.Schema:
-    """Columns that the reader made up, and then `features`."""
+    """A schema of the `labels` columns, which the reader made up, and then `features`."""
     return Hints(labels=tuple(labels)).on(pa.schema([*labels.items(), ("features", vectors)]))
 
 
@@ -112,7 +111,7 @@ def check_names(name: str, columns: Sequence[str]) -> None:
 
 
 def retyped(field: pa.Field, change: Callable[[pa.Field], pa.Field]) -> pa.Field:
-    """The field after `change`, which then gets each field inside what it gave."""
+    """Apply `change` to a field, and then recursively to each field nested in the result."""
     field = change(field)
     kind = field.type
     inner = [retyped(kind.field(at), change) for at in range(kind.num_fields)]
@@ -134,14 +133,17 @@ def retyped_schema(schema: pa.Schema, change: Callable[[pa.Field], pa.Field]) ->
 
 
 def with_nullable_members(field: pa.Field) -> pa.Field:
-    """Spark leaves nulls in all members of a struct that is null, whatever their own types say."""
+    """The field with nullable members, if it is a nullable struct.
+
+    Where a struct is null, Spark leaves nulls in all its members, whatever their own types say.
+    """
     if not (field.nullable and pa.types.is_struct(field.type)):
         return field
     return field.with_type(pa.struct([member.with_nullable(True) for member in field.type]))
 
 
 def has_undeclared_nulls(array: pa.Array) -> bool:
-    """Whether a member of a struct within it holds nulls, though its field says that it cannot."""
+    """Whether any struct member in the array holds nulls, although its field is not nullable."""
     if isinstance(array, pa.StructArray):
         members = [(field, array.field(at)) for at, field in enumerate(array.type)]
         return any(
@@ -153,7 +155,7 @@ def has_undeclared_nulls(array: pa.Array) -> bool:
 
 
 def without_views(schema: pa.Schema) -> pa.Schema:
-    """Plain text in place of the views that Polars writes, from which Arrow cannot take rows."""
+    """The schema with plain types in place of Polars' views, from which Arrow cannot take rows."""
     return retyped_schema(schema, lambda field: field.with_type(without_view(field.type)))
 
 
@@ -170,7 +172,7 @@ def nbytes_of(rows: pa.Table | pa.RecordBatch) -> int:
         return int(rows.get_total_buffer_size())
 
 
-def column_of(values: Sequence[Any]) -> pa.Array:
+def column_of(values: Sequence[object]) -> pa.Array:
     """Python values as one column. Values that no one type holds become text."""
     try:
         return pa.array(values, from_pandas=False)
@@ -178,7 +180,7 @@ def column_of(values: Sequence[Any]) -> pa.Array:
         return pa.array([_as_text(value) for value in values], pa.string())
 
 
-def _as_text(value: Any) -> str | None:
+def _as_text(value: object) -> str | None:
     if value is None:
         return None
     if isinstance(value, list | dict | bool):
@@ -187,7 +189,7 @@ def _as_text(value: Any) -> str | None:
 
 
 def concat_rows(tables: Sequence[pa.Table]) -> pa.Table:
-    """The tables' rows in order. JSON Lines may change a column's type, or add one, at any row."""
+    """Concatenate tables whose schemas may differ, as the batches of a JSON Lines file may."""
     try:
         return pa.concat_tables(tables, promote_options="permissive")
     except pa.ArrowException:

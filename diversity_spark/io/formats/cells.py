@@ -1,4 +1,4 @@
-"""Values as the text of a CSV cell or of JSON, in forms that the readers take back."""
+"""Spelling values as the text of a CSV cell or as JSON, in forms that the readers can read back."""
 
 import datetime
 import decimal
@@ -21,6 +21,7 @@ _NUMBER = re.compile(r"\s*[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?\s*")
 
 
 def python_values(column: pa.ChunkedArray) -> list[Any]:
+    """The column as Python values, with times as text if Python's types cannot hold them."""
     # Python's times hold neither nanoseconds nor years past 9999.
     if column.type not in (pa.time64("ns"), pa.duration("ns")):
         with suppress(OverflowError, ValueError):
@@ -33,7 +34,7 @@ def _time_as_text(field: pa.Field) -> pa.Field:
     return field.with_type(pa.string()) if is_time else field
 
 
-def as_json(value: Any) -> str:
+def as_json(value: object) -> str:
     """Strict JSON: NaN and the infinities become null, and bytes become hexadecimal."""
     if isinstance(value, decimal.Decimal):
         return f"{value:f}"
@@ -43,12 +44,12 @@ def as_json(value: Any) -> str:
         return as_json(_finite(value))
 
 
-def _jsonable(value: Any) -> Any:
+def _jsonable(value: object) -> float | str:
     # Older versions of pyarrow give float16 as numpy's own type.
     return float(value) if isinstance(value, np.floating) else as_cell(value)
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -56,7 +57,11 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float | np.floating) and not math.isfinite(value) else value
 
 
-def as_cell(value: Any) -> str:
+def as_cell(value: object) -> str:
+    """A value as the text of a cell, before any quoting.
+
+    Null is empty, nested values are JSON, bytes are hexadecimal, and dates and times are ISO 8601.
+    """
     if value is None:
         return ""
     if isinstance(value, list | tuple | dict | bool | decimal.Decimal):
@@ -69,5 +74,5 @@ def as_cell(value: Any) -> str:
 
 
 def escape_formula(cell: str) -> str:
-    """The cell behind an apostrophe, if a spreadsheet would run it. Numbers stay numbers."""
+    """Put an apostrophe before a cell that a spreadsheet would run. Numbers stay unchanged."""
     return f"'{cell}" if _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else cell

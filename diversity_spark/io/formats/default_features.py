@@ -1,4 +1,4 @@
-"""The columns that a format itself names as its points, such as a scan's x, y and z."""
+"""The columns that a format itself names as its features, such as a point cloud's x, y and z."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ def with_default_features(schema: pa.Schema, names: Sequence[str]) -> pa.Schema:
 
 
 def default_features(schema: pa.Schema) -> list[str]:
-    """Empty unless the schema names some, and has them all."""
+    """The default features that the schema records, or [] if any of those columns is gone."""
     stored = (schema.metadata or {}).get(_KEY, b"").decode(errors="replace")
     names = stored.split(",") if stored else []
     return names if set(names) <= set(schema.names) else []

@@ -1,4 +1,7 @@
-"""The format table, and which format a file is in. A new format is one file and one row here."""
+"""The tables of readable formats, and detecting which format a file is in.
+
+A new format needs a module for its reader, and an entry in one of the tables here.
+"""
 
 import re
 from collections.abc import Callable
@@ -28,10 +31,17 @@ from diversity_spark.io.formats.unsupported import refuse_unsupported
 # Enough for a header's comments before the line that tells its format.
 _START_BYTES = 4096
 
+# A file's reader and splits, and the default metric of its format.
+OpenedFile = tuple[ReaderAndSplits, str | None]
+
 
 @dataclass(frozen=True)
 class BinaryFormat:
-    """A format that is read by seeking. `start` is a pattern, where no fixed `magic` tells it."""
+    """A format whose reader seeks in the file, with the ways to recognise and to open it.
+
+    A file is recognised by one of the `magic` prefixes, else by the regular expression `start`,
+    else by its suffix. `open` takes the file, and also the `ReadOptions` if `takes_options`.
+    """
 
     suffixes: tuple[str, ...]
     magic: tuple[bytes, ...]
@@ -42,7 +52,12 @@ class BinaryFormat:
 
 @dataclass(frozen=True)
 class TextFormat:
-    """`start` is the pattern of its first lines. If that `is_sure`, it outweighs a file's name."""
+    """A format that is read as a stream of text, with the ways to recognise and to open it.
+
+    `start` is a regular expression for its first lines. A file's suffix outweighs that match,
+    unless `is_sure`. `sniff` makes a reader from the first lines, and `metric` is the format's
+    default metric.
+    """
 
     suffixes: tuple[str, ...]
     start: bytes
@@ -147,12 +162,10 @@ def _binary_format(path: str, start: bytes, given: str | None) -> BinaryFormat |
     return None if named is BINARY_FORMATS["xlsx"] and not is_binary(start) else named
 
 
-def open_one(
-    file: File, options: ReadOptions, like: FileReader | None
-) -> tuple[ReaderAndSplits, str | None] | None:
-    """The file's reader, its splits and its format's own metric; None if it is a text of no lines.
+def open_one(file: File, options: ReadOptions, like: FileReader | None) -> OpenedFile | None:
+    """The file's reader and splits, and its format's default metric; or None for blank text.
 
-    `like` is the reader of the input's first file, which serves every file with the same header.
+    `like` is the reader of the input's first file. It is reused if this file has the same header.
     """
     with open_file(file.path) as handle:
         start = handle.read(_START_BYTES)

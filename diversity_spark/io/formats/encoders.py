@@ -1,4 +1,4 @@
-"""Encoding rows as Parquet, CSV, JSON Lines or a field's own format, into an open file."""
+"""Encoding rows into an open file as Parquet, CSV, JSON Lines, LAS, LAZ, SMILES or SDF."""
 
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -64,7 +64,7 @@ def _writable(field: pa.Field) -> pa.Field:
 
 
 def _row_groups(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
-    """Neighbours joined up to the size of a split, since small row groups are slow to read."""
+    """Join consecutive tables up to a split's size, since small row groups are slow to read."""
     held, nbytes = [], 0
     for table in filter(len, tables):
         held.append(table)

@@ -1,11 +1,11 @@
-"""Files, folders and globs as one source; standard input as batches."""
+"""Opening files, folders and globs as one `Source`, and reading standard input as batches."""
 
 import io
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +13,7 @@ import pyarrow as pa
 from diversity_spark.common.errors import InputError
 from diversity_spark.common.options import ReadOptions
 from diversity_spark.io.formats.arrow_types import Hints, check_names, concat_rows, without_views
-from diversity_spark.io.formats.detection import BINARY_FORMATS, open_one, text_format
+from diversity_spark.io.formats.detection import BINARY_FORMATS, OpenedFile, open_one, text_format
 from diversity_spark.io.formats.files import REMOTE_THREADS, File, Labels, is_local, reading
 from diversity_spark.io.formats.several_files import (
     FILE,
@@ -21,7 +21,7 @@ from diversity_spark.io.formats.several_files import (
     check_same_crs,
     flat_arrays_as_points,
 )
-from diversity_spark.io.formats.source import FileReader, ReaderAndSplits, Source, Split
+from diversity_spark.io.formats.source import FileReader, Source, Split
 from diversity_spark.io.formats.spark_schema import is_from_spark, with_folder_types
 from diversity_spark.io.formats.tables.listing import Listing, list_input
 from diversity_spark.io.formats.text.encoding import chunks_of, compression_of, read_head
@@ -32,7 +32,11 @@ STDIN = "standard input"
 
 @dataclass(frozen=True, eq=False)
 class FileSource(Source):
-    """`readers` has each file's reader, and `labels` the values that its path or table gives."""
+    """An input of one or more files, read with one shared schema.
+
+    `readers` has each file's reader, by path. `labels` has the column values that a file does not
+    store, and that come from its folders' names or its table's log.
+    """
 
     schema: pa.Schema
     splits: Sequence[Split]
@@ -109,8 +113,8 @@ def open_source(paths: Sequence[str], options: ReadOptions) -> Source:
 
 
 def open_files(listing: Listing, files: Sequence[File], options: ReadOptions) -> FileSource:
-    """Some of a listing's files as one input."""
-    # From all the files, so that a column's type does not depend on which of them are read.
+    """Open `files`, which are some or all of the listing's files, as one input."""
+    # Labels come from all files, so that a column's type does not depend on which files are read.
     partitions, labels = listing.labels()
     readers, splits, metric = _open_all(listing, files, options)
     if not readers:
@@ -137,7 +141,7 @@ def open_files(listing: Listing, files: Sequence[File], options: ReadOptions) ->
 def _open_all(
     listing: Listing, files: Sequence[File], options: ReadOptions
 ) -> tuple[dict[str, FileReader], list[Split], str | None]:
-    def attempt(like: FileReader | None, file: File) -> tuple[ReaderAndSplits, str | None] | None:
+    def attempt(like: FileReader | None, file: File) -> OpenedFile | None:
         with reading(file.path):
             own_way = listing.entry(file).open
             opened = (own_way(file), None) if own_way else open_one(file, options, like)
@@ -149,7 +153,9 @@ def _open_all(
     splits: list[Split] = []
     last, metric = None, None
     with ThreadPoolExecutor(REMOTE_THREADS) as pool:
-        each: Callable[..., Any] = map if all(is_local(file.path) for file in files) else pool.map
+        each: Callable[..., Iterator[OpenedFile | None]] = (
+            map if all(is_local(file.path) for file in files) else pool.map
+        )
         for some in (files[:1], files[1:]):
             for file, opened in zip(some, each(partial(attempt, last), some), strict=True):
                 if opened:
@@ -173,7 +179,7 @@ def _shared_schema(readers: Mapping[str, FileReader]) -> pa.Schema:
         seen.add(id(reader))
         names = reader.schema.names
         check_same_crs(path, reader, first_path, first)
-        # These may leave out any key, so only having none in common is a disagreement.
+        # A file of such a format may lack any column, so it disagrees only if it shares none.
         loose = reader.columns_are_optional and set(names) & set(schema.names)
         for name in sorted(set(names) ^ set(first.schema.names)) if not loose else ():
             has, lacks = (path, first_path) if name in names else (first_path, path)

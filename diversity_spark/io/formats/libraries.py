@@ -1,4 +1,7 @@
-"""The tables of other libraries, to Arrow and back. None of those is imported here."""
+"""Converting Polars, Hugging Face and other libraries' tables to Arrow, and results to Polars.
+
+None of those libraries is imported here.
+"""
 
 import sys
 from typing import Any
@@ -8,8 +11,11 @@ import pyarrow as pa
 from diversity_spark.common.errors import InputError
 
 
-def is_a(data: Any, module: str, *classes: str) -> bool:
-    """An object of a library exists only if the user has imported that library."""
+def is_a(data: object, module: str, *classes: str) -> bool:
+    """Whether `data` is an instance of one of a module's classes, without importing the module.
+
+    Such an object can exist only if the user has already imported the module.
+    """
     kinds = [getattr(sys.modules.get(module), name, None) for name in classes]
     return any(isinstance(kind, type) and isinstance(data, kind) for kind in kinds)
 
@@ -22,7 +28,7 @@ def as_arrow(data: Any) -> Any:
     if is_a(data, "datasets", "IterableDataset"):
         raise InputError("An IterableDataset is a stream; give its batches to a StreamSelector.")
     if is_a(data, "datasets", "Dataset"):
-        # Its own table does not know of a shuffle, a filter or a selection.
+        # The dataset's underlying Arrow table does not reflect a shuffle, a filter or a selection.
         return data.with_format("arrow")[:]
     if is_a(data, "datasets", "Column"):
         return list(data)
@@ -36,8 +42,8 @@ def as_arrow(data: Any) -> Any:
     return pa.chunked_array(data) if is_a(data, "polars", "Series") else pa.table(data)
 
 
-def like_input(rows: pa.Table, data: Any) -> Any:
-    """`rows` as a polars DataFrame if `data` is of polars, and else as they are."""
+def like_input(rows: pa.Table, data: object) -> Any:
+    """`rows` as a Polars DataFrame if `data` came from Polars, and otherwise unchanged."""
     if is_a(data, "polars", "DataFrame", "LazyFrame", "Series"):
         return sys.modules["polars"].from_arrow(rows)
     return rows

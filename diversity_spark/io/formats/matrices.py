@@ -1,4 +1,7 @@
-"""numpy and scipy matrices, checked and put in one form. `farthest_first` needs no Arrow for it."""
+"""Checking numpy, scipy and torch matrices, and converting them to an array or a CSR matrix.
+
+This module does not import Arrow, which `farthest_first` does not need.
+"""
 
 import sys
 from collections.abc import Sequence
@@ -38,7 +41,7 @@ def as_array(data: Any) -> np.ndarray:
 
 
 def _from_torch(tensor: Any) -> np.ndarray:
-    """The array protocol alone refuses a tensor with gradients, and floats that numpy lacks."""
+    """A tensor as an array. `np.asarray` alone refuses gradients, and floats that numpy lacks."""
     if tensor.device.type != "cpu":
         raise InputError(f"The tensor is on {tensor.device}; give its .cpu().")
     if str(tensor.layout) != "torch.strided":

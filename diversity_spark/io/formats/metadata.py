@@ -1,4 +1,4 @@
-"""Which of an input's schema metadata is still true of some of its rows, with other columns."""
+"""Updating an input's schema metadata for an output, which has fewer rows and other columns."""
 
 import json
 import re
@@ -11,15 +11,16 @@ import pyarrow as pa
 
 from diversity_spark.io.formats.spark_schema import SCHEMA_KEY, SPARK_KEYS, spark_schema
 
-# In memory, pandas' metadata waits under a key of ours, so that `to_pandas` gives every column of
-# a result as a column and none as the index.
+# In memory, pandas' metadata is kept under a key of ours, so that `to_pandas` turns no column of a
+# result into the index. It gets its own key back in a file.
 _PANDAS_KEY, _WAITING_KEY = b"pandas", b"diversity-spark.pandas"
-# What holds for any rows. A key that is not known may count rows or list columns, and is dropped.
+# The prefixes of keys that stay true for any subset of rows. An unknown key may count rows or list
+# columns, and so is dropped.
 _KEPT = (SPARK_KEYS, b"diversity-spark.", b"huggingface", b"PANDAS_ATTRS")
 
 
 def still_true(schema: pa.Schema, in_file: bool = False) -> dict[bytes, bytes | str] | None:
-    """The schema's metadata, made to agree with the columns that it has now."""
+    """The schema's metadata, rewritten to agree with the columns that the schema has now."""
     rewriters: dict[bytes, Callable[[bytes, pa.Schema], str]] = {
         SCHEMA_KEY: spark_schema,
         _PANDAS_KEY: _pandas,
@@ -40,7 +41,7 @@ def still_true(schema: pa.Schema, in_file: bool = False) -> dict[bytes, bytes | 
 
 
 def _pandas(stored: bytes, schema: pa.Schema) -> str:
-    """Dtypes and a stored index hold. A range as the index, and labels that are no text, do not."""
+    """Rewrite pandas' metadata. Dtypes and index columns stay; a RangeIndex and label types go."""
     about = json.loads(stored)
     kinds = dict(zip(schema.names, schema.types, strict=True))
     plain = {"pandas_type": "object", "numpy_type": "object", "metadata": None}
@@ -54,7 +55,10 @@ def _pandas(stored: bytes, schema: pa.Schema) -> str:
 
 
 def _has_dtype(kind: pa.DataType, dtype: str) -> bool:
-    """False where a feature's text became numbers, or other files had wider numbers."""
+    """Whether pandas' recorded `dtype` still fits a column of type `kind`.
+
+    It does not if a feature's text was parsed into numbers, or if other files had wider numbers.
+    """
     if re.match("(large_)?str", dtype) and not dtype.startswith("struct"):
         return kind in (pa.string(), pa.large_string())
     if number := re.fullmatch(r"(U?Int|Float)\d+", dtype):
@@ -73,6 +77,9 @@ def _geo(stored: bytes, schema: pa.Schema) -> str:
 
 
 def _shapes(column: dict[str, Any]) -> dict[str, Any]:
-    """The list of kinds of shapes must be exact or empty, and some rows may lack one of several."""
+    """A GeoParquet column's metadata without its bounding box, and without several geometry types.
+
+    The list of types must be exact or empty, and a subset of the rows may lack one of several.
+    """
     kept = {key: value for key, value in column.items() if key != "bbox"}
     return kept | {"geometry_types": []} if len(kept.get("geometry_types", ())) > 1 else kept

@@ -1,4 +1,4 @@
-"""Matrices of fixed-size rows: .npy and .fvecs. Splits are ranges of rows."""
+"""The reader of .npy and .fvecs matrices. Splits are ranges of rows."""
 
 import math
 import tokenize
@@ -24,15 +24,17 @@ from diversity_spark.io.formats.source import (
 
 # numpy itself refuses a header of more than 10,000 bytes.
 _HEADER_BYTES = 2**14
-# Past so many single reads, or requests to remote storage, it is sooner done to read the split.
+# Beyond this many separate reads, on local or on remote storage, reading the whole split is faster.
 _MOST_LOCAL_READS, _MOST_REMOTE_READS = 4096, 16
 
 
 @dataclass(frozen=True)
 class MatrixReader(FileReader):
-    """Values start at byte `origin`. `column_rows` is the row count if they are stored column by
-    column, else 0. In a `counted` file each row starts with its length. `flat_length` is that of an
-    array with one dimension, whose values are each a row.
+    """A reader of a matrix with `width` values of `dtype` a row, starting at byte `origin`.
+
+    `column_rows` is the row count if the values are stored column by column, and otherwise 0. In a
+    `counted` file (.fvecs), each row starts with its length. `flat_length` is the length of a 1-D
+    array, each of whose values is a row, and 0 for a 2-D array.
     """
 
     dtype: np.dtype
@@ -102,6 +104,8 @@ class MatrixReader(FileReader):
 
 
 class NpyHeader(NamedTuple):
+    """A .npy header. `by_column` means Fortran order, and `nbytes` is the header's own size."""
+
     shape: tuple[int, ...]
     by_column: bool
     dtype: np.dtype
@@ -122,7 +126,7 @@ def read_header(path: str, stream: IO[bytes]) -> NpyHeader:
 
 
 def matrix_reader(path: str, header: NpyHeader, size: int) -> MatrixReader:
-    """For an array that takes `size` bytes, with its header."""
+    """The reader for an array that takes `size` bytes, including its header."""
     shape, by_column, dtype, origin = header
     if dtype.hasobject:
         raise InputError(

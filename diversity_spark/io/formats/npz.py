@@ -1,4 +1,7 @@
-"""The one matrix in a .npz archive. Stored as it is, it is split by row; compressed, it is not."""
+"""The reader of a .npz archive that holds one matrix.
+
+An uncompressed matrix is split into ranges of rows. A compressed matrix is one split.
+"""
 
 import struct
 import warnings
@@ -20,7 +23,7 @@ START = rb"PK\x03\x04.{26}[^\0]{1,200}?\.npy"
 
 # The lengths of a member's name and extra field, which come before its data.
 _MEMBER_HEADER = struct.Struct("<26xHH")
-# Deflate shrinks nothing further than this.
+# The highest compression ratio that Deflate can reach.
 _MOST_RATIO = 1032
 
 
@@ -37,6 +40,8 @@ def unzipping(path: str) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class CompressedMatrixReader(MatrixReader):
+    """A reader of the compressed .npy file named `member` in a zip archive."""
+
     member: str = ""
 
     @contextmanager
@@ -46,7 +51,8 @@ class CompressedMatrixReader(MatrixReader):
 
     @property
     def batch_rows(self) -> int:
-        # Each step back in compressed data starts from its beginning again.
+        # Seeking backwards decompresses from the start again, so a column-major matrix is one
+        # batch.
         return self.column_rows or super().batch_rows
 
     def take(self, split: Split, offsets: np.ndarray) -> list[pa.RecordBatch]:

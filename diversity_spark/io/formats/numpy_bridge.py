@@ -1,4 +1,7 @@
-"""Numbers between numpy and Arrow. pyarrow's own ways import pandas, which takes half a second."""
+"""Converting numeric arrays between numpy and Arrow without importing pandas.
+
+pyarrow's own conversions import pandas, which takes half a second.
+"""
 
 import numpy as np
 import pyarrow as pa

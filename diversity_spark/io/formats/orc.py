@@ -1,8 +1,8 @@
-"""ORC files, whose splits are runs of stripes. A stripe is read whole."""
+"""The reader of ORC files. Splits are runs of stripes, and a stripe is read whole."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
@@ -15,11 +15,16 @@ from diversity_spark.io.formats.source import (
     even_splits,
 )
 
+if TYPE_CHECKING:
+    from pyarrow.orc import ORCFile
+
 START = rb"ORC.{0,12}[\0-\x08]"
 
 
 @dataclass(frozen=True)
 class OrcReader(FileReader):
+    """A reader of ORC files, through pyarrow."""
+
     def read(self, split: Split, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         # pyarrow would take a name with a dot in it for a nested field.
         wanted = None if any("." in name for name in columns) else list(columns)
@@ -35,7 +40,7 @@ class OrcReader(FileReader):
         return f"row {earlier + offset + 1:,}"
 
 
-def _opened(handle: pa.NativeFile) -> Any:
+def _opened(handle: pa.NativeFile) -> "ORCFile":
     from pyarrow import orc
 
     return orc.ORCFile(handle)

@@ -1,6 +1,7 @@
-"""Parquet files, whose splits are runs of row groups.
+"""The reader of Parquet files. Splits are runs of row groups.
 
-pyarrow reads them, but for large chunks of plain numbers, which `parquet_pages` copies.
+pyarrow decodes the columns, except for large column chunks of plain numbers, which `parquet_pages`
+copies directly.
 """
 
 from collections.abc import Iterator, Sequence
@@ -31,7 +32,7 @@ from diversity_spark.io.formats.source import (
 )
 from diversity_spark.io.formats.spark_schema import is_from_spark
 
-# A smaller chunk is a page or two, which pyarrow reads as soon.
+# A smaller column chunk is a page or two, which pyarrow reads just as fast.
 _LEAST_COPIED_BYTES = 2**20
 _WIDTHS = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4}
 # Narrow rows come in batches that stay in the processor's cache.
@@ -45,7 +46,7 @@ _CAN_BUFFER = int(pa.__version__.partition(".")[0]) >= 23
 
 @dataclass(frozen=True)
 class ParquetReader(FileReader):
-    """`shredded` names the columns that hold variants in pieces."""
+    """A reader of Parquet files. `shredded` names the columns that hold shredded Spark variants."""
 
     shredded: tuple[str, ...] = ()
 
@@ -77,6 +78,12 @@ class ParquetReader(FileReader):
 
 
 class _RowGroupReader:
+    """An open Parquet file, which reads each column chunk with pyarrow or with `parquet_pages`.
+
+    `about` is the file's footer, and `leaves` has the numbers of each top-level column's leaf
+    columns. `ahead` is the read-ahead in bytes, which all columns share.
+    """
+
     def __init__(self, path: str, handle: pa.NativeFile, schema: pa.Schema) -> None:
         self.path, self.handle, self.schema = path, handle, schema
         # Each read of remote storage is a request, so there they are large.
@@ -98,8 +105,9 @@ class _RowGroupReader:
             self.leaves.setdefault(names[0], []).append(leaf)
 
     def batches(self, group: int, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        """A row group's rows. If a page cannot be copied, pyarrow takes over from that row on."""
         size, done = self._batch_rows(group, columns), 0
-        # Whole flat columns are read sooner by pyarrow.
+        # pyarrow is faster for a whole flat column, so only nested columns are copied.
         nested = [name for name in columns if self.schema.field(name).type.num_fields]
         if chunks := self._number_chunks(group, nested):
             others = [name for name in columns if name not in chunks]
@@ -131,7 +139,7 @@ class _RowGroupReader:
         return pa.table(columns)
 
     def _number_chunks(self, group: int, columns: Sequence[str]) -> dict[str, NumberChunk]:
-        """The chunks of those columns that are large and may be plain numbers."""
+        """A `NumberChunk` for each of `columns` that is large and may hold plain numbers."""
         chunks, rows = {}, self.about.row_group(group).num_rows
         for name in columns:
             leaves = self._leaves_of([name])
@@ -143,7 +151,7 @@ class _RowGroupReader:
         return chunks
 
     def _nbytes(self, group: int, columns: Sequence[str]) -> int:
-        """About what the columns take once they are decoded."""
+        """An estimate of the columns' size in bytes once they are decoded."""
         widths = {name: _fixed_width(self.schema.field(name).type) for name in columns}
         others = self._leaves_of([name for name in columns if not widths[name]])
         # The stored size alone is far too small for dictionary-encoded numbers.
@@ -226,7 +234,7 @@ def _with_intended_type(from_spark: bool, field: pa.Field) -> pa.Field:
 
 
 def _fixed_width(kind: pa.DataType) -> int:
-    """The bytes that a value of this type takes, or 0 if values differ in that."""
+    """The bytes that a value of this type takes, or 0 if values differ in size."""
     if pa.types.is_fixed_size_list(kind):
         return int(kind.list_size * _fixed_width(kind.value_type))
     is_fixed = pa.types.is_primitive(kind) or pa.types.is_fixed_size_binary(kind)

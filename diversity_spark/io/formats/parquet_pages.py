@@ -1,11 +1,12 @@
-"""Numbers, and lists of one length of them, copied straight out of Parquet's pages.
+"""A fast reader for Parquet columns of numbers, or of equally long lists of numbers.
 
-pyarrow decodes two levels for every value of a list, which costs several times the copy, and it
-cannot skip a page. Here the levels are only checked, once for each distinct run of bytes, and a few
-rows cost only the pages that hold them. docs/performance.md has what each of the two saves.
+It copies values straight out of the pages. pyarrow decodes a repetition level and a definition
+level for every value of a list, which costs several times as much as the copy, and it cannot skip a
+page. Here the levels are only checked, once for each distinct run of bytes, and fetching a few rows
+decodes only the pages that hold them. docs/performance.md has what each of the two saves.
 
-Only the plainest pages are read: version 1, with no nulls, and with values that are stored as they
-are or in a dictionary. Anything else raises `UnsupportedPage`, and is left to pyarrow.
+Only the plainest pages are read: version 1, with no nulls, and with plain or dictionary encoding.
+Anything else raises `UnsupportedPage`, and is left to pyarrow.
 """
 
 import re
@@ -56,9 +57,10 @@ class UnsupportedPage(Exception):
 
 
 class _Page(NamedTuple):
-    """Its body lies from byte `start` to `end`, and is `size` bytes once it is decompressed.
+    """One page of a column chunk, as its header describes it.
 
-    It holds `values` of the chunk's values, from number `first` on.
+    Its body lies from byte `start` to `end` of the file, and is `size` bytes once decompressed. It
+    holds `values` values, starting with number `first` of the chunk.
     """
 
     start: int
@@ -71,7 +73,10 @@ class _Page(NamedTuple):
 
 
 class NumberChunk:
-    """A column chunk of `rows` values of type `kind`, read at least `ahead` bytes at a time."""
+    """A reader of one column chunk, which has `rows` rows of type `kind`.
+
+    It reads at least `ahead` bytes of the file at a time.
+    """
 
     def __init__(
         self,
@@ -103,8 +108,9 @@ class NumberChunk:
         self._held, self._held_at = memoryview(b""), 0
 
     def arrays(self, size: int) -> Iterator[pa.Array]:
-        """All rows, in arrays of `size` rows but for the last."""
-        # A page is used once the next has been checked, for its last row might run on there.
+        """All rows, in arrays of `size` rows. The last array may be shorter."""
+        # A page is used only after the next page is checked, since its last row might continue
+        # there.
         no_values = np.zeros(0, self._dtype)
         decoded = (self._values(page, self._body(page)) for page in self._data_pages())
         parts = (values for values, _ in pairwise(chain(decoded, [no_values])))
@@ -154,7 +160,7 @@ class NumberChunk:
         return self._held[start - self._held_at : end - self._held_at]
 
     def _data_pages(self) -> Iterator[_Page]:
-        """The pages that hold the chunk's values, all of them and no more. Loads its dictionary."""
+        """The data pages, which must hold exactly the chunk's values. Loads any dictionary."""
         at, first, total = self._start, 0, self._rows * self._width
         while first < total:
             header = _HEADER.match(self._fetch(at, min(at + _MOST_HEADER_BYTES, self._end)))
@@ -190,7 +196,7 @@ class NumberChunk:
             raise UnsupportedPage from None
 
     def _body(self, page: _Page) -> memoryview:
-        """What follows the page's levels, which must show rows of one length and no null."""
+        """The page's encoded values, after checking that its levels show equal rows and no null."""
         data, (is_list, depth) = self._decompressed(page), self._depths
         if is_list:
             repeats, data = _cut_levels(data)
@@ -235,7 +241,7 @@ def _integer(data: bytes) -> int:
 
 
 def _cut_levels(data: memoryview) -> tuple[bytes, memoryview]:
-    """The levels that start `data`, after their length, and what follows them."""
+    """Split `data` into the levels, which follow their 4-byte length, and the rest."""
     end = 4 + int.from_bytes(data[:4], "little")
     return bytes(data[4:end]), data[end:]
 
@@ -254,7 +260,7 @@ def _evenly_cut(repeats: bytes, count: int, first: int, width: int) -> bool:
 
 
 def _unpacked(data: bytes | memoryview, bits: int, count: int) -> np.ndarray:
-    """`count` integers from Parquet's hybrid of runs and packed bits."""
+    """Decode `count` integers of `bits` bits from Parquet's RLE/bit-packing hybrid encoding."""
     values = np.empty(count, np.uint32)
     words = np.frombuffer(b"".join([data, bytes(8 + -len(data) % 4)]), "<u4")
     _require(bits <= 32 and _unpack(words, 8 * len(data), bits, values))
@@ -270,7 +276,7 @@ def _bits_at(words: np.ndarray, at: int, bits: int) -> int:
 
 @noalloc_kernel
 def _unpack(words: np.ndarray, end: int, bits: int, values: np.ndarray) -> bool:
-    """Fills `values` from the bits before `end`; false if they run out."""
+    """Fill `values` from the first `end` bits of `words`. Return False if the bits run out."""
     at = done = 0
     while done < len(values):
         header = shift = 0

@@ -1,7 +1,7 @@
-"""Spark's variants, put together again from the typed columns that it "shreds" them into.
+"""Reassembling Spark's variant values from the typed columns that Spark "shreds" them into.
 
-Spark chooses those columns for each file anew, so rows of two files fit in one table only in
-this whole form. It follows Parquet's VariantShredding.md and VariantEncoding.md.
+Spark chooses those columns anew for each file, so rows of two files fit in one table only after
+reassembly. The code follows Parquet's VariantShredding.md and VariantEncoding.md.
 """
 
 import struct
@@ -40,7 +40,7 @@ def is_shredded(kind: pa.DataType) -> bool:
 
 
 def holds_shredded(kind: pa.DataType) -> bool:
-    """Spark shreds variants in structs too, but none in lists or maps."""
+    """Whether the type is or contains a shredded variant. Spark shreds none in lists or maps."""
     return pa.types.is_struct(kind) and (
         is_shredded(kind) or any(holds_shredded(field.type) for field in kind)
     )
@@ -141,6 +141,7 @@ def _members(encoded: bytes) -> dict[int, bytes]:
 
 
 def _counts(data: bytes, start: int, count: int, width: int) -> list[int]:
+    """Read `count` little-endian integers of `width` bytes each, from byte `start`."""
     if (end := start + count * width) > len(data):
         raise ValueError("the counts run past the end")
     return [int.from_bytes(data[at : at + width], "little") for at in range(start, end, width)]

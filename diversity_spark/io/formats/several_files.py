@@ -1,10 +1,9 @@
-"""What changes when an input is several files of a format that was made for one."""
+"""Rules for an input of several files: matrices get a `file` column, and maps must share a CRS."""
 
 import json
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import pyarrow as pa
 
@@ -14,7 +13,8 @@ from diversity_spark.io.formats.npy import MatrixReader
 from diversity_spark.io.formats.source import FileReader, Split
 from diversity_spark.io.formats.text.geojson import GeoJsonReader
 
-# Rows of a matrix are known by their number, which each file starts again.
+# A matrix's rows are identified by their number, which restarts in each file, so this column is
+# added.
 FILE = pa.field("file", pa.string())
 
 
@@ -25,7 +25,7 @@ def are_matrices(readers: Mapping[str, FileReader]) -> bool:
 def flat_arrays_as_points(
     readers: dict[str, FileReader], splits: list[Split]
 ) -> tuple[dict[str, FileReader], list[Split]]:
-    """Among several files, an array of one dimension is one vector, and not a column of values."""
+    """Read each 1-D array as a single vector. Only a lone file is read as a column of values."""
     flat = {p: r for p, r in readers.items() if isinstance(r, MatrixReader) and r.flat_length}
     if not flat:
         return readers, splits
@@ -47,15 +47,15 @@ def flat_arrays_as_points(
 
 
 def check_same_crs(path: str, reader: FileReader, first_path: str, first: FileReader) -> None:
-    """Coordinates in two reference systems cannot be compared."""
+    """Refuse two files in different reference systems, whose coordinates cannot be compared."""
     if (ours := _crs(reader)) and (theirs := _crs(first)) and ours != theirs:
         raise InputError(
             f"{path} and {first_path} have different reference systems; convert them to one."
         )
 
 
-def _crs(reader: FileReader) -> Any:
-    """By its code if it has one. EPSG:4326 is stored as the default is."""
+def _crs(reader: FileReader) -> object:
+    """The file's reference system, by its code if any. EPSG:4326 counts as the default, CRS84."""
     crs = (reader.crs or "CRS84").rpartition(":")[2] if isinstance(reader, GeoJsonReader) else None
     with suppress(ValueError, LookupError, TypeError, AttributeError):
         about = json.loads(reader.schema.metadata[b"geo"])

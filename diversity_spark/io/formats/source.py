@@ -1,5 +1,7 @@
-"""`Source`, an input cut into splits that tasks read on their own, and `FileReader`, which each
-file format provides.
+"""The interfaces for reading, `Source` and `FileReader`, and helpers that cut files into splits.
+
+A `Source` is a whole input, cut into splits that tasks read independently. Each file format
+provides a `FileReader`.
 """
 
 from abc import ABC, abstractmethod
@@ -16,9 +18,10 @@ from diversity_spark.io.formats.arrow_types import concat_rows, nbytes_of
 
 # Larger splits cost less to open and to schedule; smaller ones spread more evenly over the cores.
 SPLIT_BYTES = 32 * 2**20
-# Larger batches cost less Python a row; smaller ones take less memory a task.
+# Larger batches need fewer Python calls for each row; smaller ones take less memory in each task.
 BATCH_BYTES = 8 * 2**20
-# The rows that settle what a schema does not. More would see rarer values, and delay the start.
+# This many first rows decide what a schema leaves open. More would show rarer values, and delay the
+# start.
 SAMPLE_ROWS = 1000
 
 # Anything that holds consecutive rows.
@@ -29,8 +32,8 @@ Rows = TypeVar("Rows", bound=Sized)
 class Split:
     """A stretch of one file, from `start` to `stop` in its reader's units, such as row groups.
 
-    Splits follow the files alone, never the core count. `nbytes` estimates the stretch's size,
-    uncompressed. `rows` is its row count where the format gives that without reading it.
+    Splits depend only on the files, never on the core count. `nbytes` estimates the split's
+    uncompressed size. `rows` is its row count, if the format gives that without reading the split.
     """
 
     path: str
@@ -41,7 +44,7 @@ class Split:
 
 
 class Source(ABC):
-    """An opened input. It pickles small, without open files, and threads may share it."""
+    """An opened input. Its pickle is small and holds no open file, and threads may share it."""
 
     schema: pa.Schema
     splits: Sequence[Split]
@@ -62,11 +65,11 @@ class Source(ABC):
 
 @dataclass(frozen=True)
 class FileReader(ABC):
-    """How to read one file. It holds no path, so files that are laid out alike share one."""
+    """A reader for one file's format and layout. It holds no path, so similar files share one."""
 
     schema: pa.Schema
 
-    # Whether a row may leave out any column, as a JSON object may, and so a whole file may.
+    # Whether a row, and so a whole file, may lack any column, as in JSON Lines.
     columns_are_optional: ClassVar[bool] = False
 
     @abstractmethod
@@ -85,9 +88,9 @@ ReaderAndSplits = tuple[FileReader, list[Split]]
 
 
 def parts_holding(parts: Iterable[Rows], offsets: np.ndarray) -> Iterator[tuple[Rows, np.ndarray]]:
-    """The parts that hold the rows at the rising `offsets`, each with the rows' positions in it.
+    """The parts that hold the rows at the rising `offsets`, each with those rows' positions in it.
 
-    It reads no further than the last of them.
+    No part is read after the one that holds the last offset.
     """
     first = 0
     for part in parts:
@@ -115,14 +118,14 @@ def row_splits(path: str, rows: int, row_bytes: int) -> list[Split]:
 
 
 def even_splits(path: str, parts: int, nbytes: int) -> list[Split]:
-    """Splits in units of a file's `parts`, which are taken to be of one size."""
+    """Splits in units of a file's `parts`, such as stripes, assumed to be of equal size."""
     step = max(1, parts * SPLIT_BYTES // nbytes)
     bounds = pairwise([*range(0, parts, step), parts])
     return [Split(path, a, b, nbytes * (b - a) // parts) for a, b in bounds]
 
 
 def bounded(batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
-    """A batch of any size, in slices of the usual one."""
+    """Cut a batch of any size into slices of about `BATCH_BYTES`."""
     step = max(1, batch.num_rows * BATCH_BYTES // max(1, nbytes_of(batch)))
     return (batch.slice(start, step) for start in range(0, batch.num_rows, step))
 

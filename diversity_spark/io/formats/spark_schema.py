@@ -1,6 +1,7 @@
-"""The schema that Spark leaves in a Parquet file, and believes when it reads one.
+"""Maintaining the schema that Spark stores in a Parquet file's metadata, and trusts when reading.
 
-It alone tells an ML vector from a struct, an interval from an integer, and a variant from bytes.
+Only that schema tells an ML vector from a struct, an interval from an integer, and a variant from
+bytes.
 """
 
 import json
@@ -10,7 +11,8 @@ from typing import Any
 
 import pyarrow as pa
 
-# Beside the schema, these say which Spark wrote the file, and so which calendar its old dates use.
+# Besides the schema, keys with this prefix say which Spark wrote the file, and so which calendar
+# its old dates use.
 SPARK_KEYS = b"org.apache.spark."
 SCHEMA_KEY = SPARK_KEYS + b"sql.parquet.row.metadata"
 VERSION_KEY = SPARK_KEYS + b"version"
@@ -50,7 +52,7 @@ def is_from_spark(schema: pa.Schema) -> bool:
 
 
 def spark_schema(stored: bytes, schema: pa.Schema) -> str:
-    """Spark's schema for these columns, with the `stored` entry of each that still fits it."""
+    """Spark's JSON schema for these columns. Each keeps its `stored` entry if that still fits."""
     known = {entry["name"]: entry for entry in json.loads(stored)["fields"]}
     entries = []
     for own in map(_entry, schema):
@@ -64,7 +66,7 @@ def _entry(field: pa.Field) -> dict[str, Any]:
 
 
 def _type(kind: pa.DataType) -> Any:
-    """Raises KeyError for a type that Spark does not write."""
+    """An Arrow type as Spark's JSON. It raises KeyError for a type that Spark does not write."""
     if pa.types.is_struct(kind):
         return {"type": "struct", "fields": list(map(_entry, kind))}
     if pa.types.is_map(kind):
@@ -82,7 +84,7 @@ def _type(kind: pa.DataType) -> Any:
 
 
 def _layout(kind: Any) -> Any:
-    """What is left of one of Spark's types in a Parquet file."""
+    """A Spark type reduced to how Parquet stores it, so that two types can be compared."""
     if isinstance(kind, str):
         return next((to for names, to in _STORED_AS.items() if re.fullmatch(names, kind)), kind)
     if kind["type"] == "udt":
@@ -92,8 +94,11 @@ def _layout(kind: Any) -> Any:
     return [_layout(kind[part]) for part in ("elementType", "keyType", "valueType") if part in kind]
 
 
-def with_folder_types(schema: pa.Schema, values: Mapping[str, Iterable[Any]]) -> pa.Schema:
-    """Notes which of the columns with these `values` Spark reads as dates or as 32-bit integers."""
+def with_folder_types(schema: pa.Schema, values: Mapping[str, Iterable[object]]) -> pa.Schema:
+    """Record in the schema which partition columns Spark would read as dates or as 32-bit integers.
+
+    `values` has each such column's values, which come from folders' names.
+    """
     kinds = {}
     for name, column in values.items():
         if not (filled := {value for value in column if value is not None}):
@@ -106,7 +111,7 @@ def with_folder_types(schema: pa.Schema, values: Mapping[str, Iterable[Any]]) ->
 
 
 def in_folder_types(schema: pa.Schema, sample: pa.Table) -> pa.Schema:
-    """The schema with those types, for the columns whose values in `sample` can take them."""
+    """Apply the types that `with_folder_types` recorded, where the values in `sample` fit them."""
     metadata = dict(schema.metadata or {})
     for name, alias in json.loads(metadata.pop(_FOLDERS_KEY, "{}")).items():
         if (at := schema.get_field_index(name)) >= 0:

@@ -1,4 +1,7 @@
-"""Formats that are known but not read. Taken for CSV, their lines would pass for rows."""
+"""Unsupported formats, which are recognised only to be refused with advice on converting them.
+
+Otherwise such a file could be taken for CSV, and its lines for rows.
+"""
 
 import re
 from dataclasses import dataclass
@@ -17,8 +20,11 @@ _NOTES = rb"(?:\s*+[#%][^\n]*+)*+\s*+"
 
 @dataclass(frozen=True)
 class UnsupportedFormat:
-    """`start` is the pattern of its first bytes. Tables of text go by many names, so `suffixes`
-    count only for a file that is binary, unless the format `is_text`.
+    """A format that is not read: its `name` and `advice` for the message, and how to recognise it.
+
+    `start` is a regular expression for its first bytes. `suffixes` are separated by spaces. Text
+    tables are saved under many suffixes, so a suffix counts only if the file is binary or the
+    format `is_text`.
     """
 
     name: str

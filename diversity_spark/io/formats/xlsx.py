@@ -1,6 +1,6 @@
-"""A workbook's first sheet, read as the CSV that it would be saved as, but with every digit.
+"""The reader of Excel workbooks, which converts the first sheet to CSV without rounding numbers.
 
-So titles, headers, totals and numbers typed as text are all told as they are in CSV.
+Titles, headers, totals and numbers typed as text are therefore detected just as they are in CSV.
 """
 
 import csv
@@ -27,13 +27,17 @@ START = rb"PK\x03\x04.{26}(\[Content_Types\]|_rels/|docProps/|xl/)"
 
 # Excel's own limit.
 _MOST_ROWS = 2**20
-# A sheet is held as text. Parsing so much of it already takes some ten minutes.
+# A sheet is held in memory as text. Parsing a sheet of this size already takes some ten minutes.
 _MOST_BYTES = 2**29
 
 
 @dataclass(frozen=True)
 class SheetReader(CsvReader):
-    """`file` says when the workbook was seen, so that a changed one is parsed again."""
+    """A CSV reader over a workbook's first sheet.
+
+    `file` has the workbook's size and modification time, so that a changed workbook is parsed
+    again.
+    """
 
     file: File
 
@@ -54,7 +58,7 @@ def open_xlsx(file: File, options: ReadOptions) -> ReaderAndSplits:
 
 @lru_cache(maxsize=1)
 def _as_csv(file: File) -> bytes:
-    """A run reads its input several times, and parsing a sheet is slow, so the last one is kept."""
+    """The first sheet as CSV. It is cached, since parsing is slow and a run has many passes."""
     lines, widths, nbytes = [], [], 0
     for row in _rows(file.path):
         cells = list(map(_cell, row))
@@ -76,7 +80,7 @@ def _as_csv(file: File) -> bytes:
     return b"".join(line + commas + b"\n" for line, commas in zip(lines, padding, strict=True))
 
 
-def _rows(path: str) -> Iterator[tuple[Any, ...]]:
+def _rows(path: str) -> Iterator[tuple[object, ...]]:
     openpyxl = import_extra("openpyxl", "excel", "Reading a workbook")
     with open_file(path) as handle:
         stored = io.BytesIO(handle.read())
@@ -100,12 +104,12 @@ def _rows(path: str) -> Iterator[tuple[Any, ...]]:
         )
 
 
-def _values(sheet: Any) -> Iterator[tuple[Any, ...]]:
+def _values(sheet: Any) -> Iterator[tuple[object, ...]]:
     sheet.reset_dimensions()  # Many programs state them wrongly.
     return islice(sheet.iter_rows(values_only=True), _MOST_ROWS)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         value = value.date()
     return as_cell(value)

@@ -1,1 +1,1 @@
-"""Point clouds: LAS and LAZ, PLY and PCD."""
+"""The readers of point clouds (LAS, LAZ, PLY and PCD), and the writer of LAS and LAZ."""

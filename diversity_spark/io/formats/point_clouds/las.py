@@ -1,4 +1,4 @@
-"""LAS and LAZ, read through laspy. Splits are ranges of points."""
+"""The reader of LAS and LAZ point clouds, through laspy. Splits are ranges of points."""
 
 import base64
 import io
@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -20,10 +20,13 @@ from diversity_spark.io.formats.point_clouds.laz_chunks import chunk_table, deco
 from diversity_spark.io.formats.point_clouds.point_records import as_column, stored_records, too_few
 from diversity_spark.io.formats.source import FileReader, ReaderAndSplits, Split, row_splits
 
+if TYPE_CHECKING:
+    from laspy import LasHeader, ScaleAwarePointRecord
+
 START = rb"LASF.{20}\x01[\0-\5]"
 AXES = ("x", "y", "z")
 
-# The column x carries the file's header, so that rows can be written as they came.
+# The metadata of the column x carries the file's header, so that rows can be written back as LAS.
 _HEADER_KEY, _WKT_KEY = b"diversity-spark.las-header", b"diversity-spark.las-wkt"
 # At byte 96: where the points start, and how many variable-length records come before them.
 _LAYOUT = struct.Struct("<96xII")
@@ -56,6 +59,8 @@ def _decoding(path: str) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class LasReader(FileReader):
+    """A reader of LAS and LAZ files. It reads the file's header again for each split."""
+
     def read(self, split: Split, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         laspy = import_laspy("Reading", compressed=False)
         with open_file(split.path) as handle, _decoding(split.path):
@@ -67,20 +72,22 @@ class LasReader(FileReader):
                 yield _batch(laspy.ScaleAwarePointRecord(points, form, scales, offsets), columns)
 
 
-def _stored_points(split: Split, handle: pa.NativeFile, header: Any) -> Iterator[memoryview]:
+def _stored_points(
+    split: Split, handle: pa.NativeFile, header: "LasHeader"
+) -> Iterator[memoryview]:
     size, origin = header.point_format.size, header.offset_to_point_data
     return map(memoryview, stored_records(split, handle, origin, size))
 
 
-def _batch(points: Any, columns: Sequence[str]) -> pa.RecordBatch:
+def _batch(points: "ScaleAwarePointRecord", columns: Sequence[str]) -> pa.RecordBatch:
     with np.errstate(all="ignore"):  # A damaged scale gives points that are skipped as unusable.
         return pa.RecordBatch.from_pydict(
             {name: as_column(np.asarray(points[name])) for name in columns}
         )
 
 
-def column_names(header: Any) -> list[str]:
-    """x, y and z in the file's units, in place of the integers that it stores; then the rest."""
+def column_names(header: "LasHeader") -> list[str]:
+    """The columns: x, y and z in the file's units, for its integers X, Y and Z; then the rest."""
     return [*AXES, *list(header.point_format.dimension_names)[len(AXES) :]]
 
 
@@ -106,8 +113,11 @@ def open_las(file: File) -> ReaderAndSplits:
     return LasReader(schema), row_splits(file.path, points, size)
 
 
-def _extended_wkt(file: File, handle: pa.NativeFile, header: Any) -> bytes:
-    """The reference system, if it stands after the points, among records that may be huge."""
+def _extended_wkt(file: File, handle: pa.NativeFile, header: "LasHeader") -> bytes:
+    """The reference system's WKT from the extended records after the points, or else b"".
+
+    The other extended records may be huge, so only their headers are read.
+    """
     position = header.start_of_first_evlr
     for _ in range(min(header.number_of_evlrs, _MOST_EXTENDED_RECORDS)):
         if position + _EXTENDED_RECORD.size > file.size:
@@ -122,7 +132,7 @@ def _extended_wkt(file: File, handle: pa.NativeFile, header: Any) -> bytes:
     return b""
 
 
-def header_of(schema: pa.Schema, laspy: ModuleType) -> Any | None:
+def header_of(schema: pa.Schema, laspy: ModuleType) -> "LasHeader | None":
     """The header of the file that rows of this schema came from, if that was LAS or LAZ."""
     stored = (schema.field("x").metadata or {}) if "x" in schema.names else {}
     if _HEADER_KEY not in stored:

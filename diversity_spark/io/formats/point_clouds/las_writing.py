@@ -1,14 +1,17 @@
-"""Rows that came from LAS or LAZ, written under the header of the input's first file."""
+"""Writing rows from LAS or LAZ input as LAS or LAZ, with the first input file's header."""
 
 import warnings
 from collections.abc import Iterable
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 
 from diversity_spark.common.errors import DiversityWarning, InputError
 from diversity_spark.io.formats.point_clouds.las import AXES, column_names, header_of, import_laspy
+
+if TYPE_CHECKING:
+    from laspy import LasHeader
 
 # Records about how the input was stored, which would be false of the output.
 _STORAGE_RECORDS = ("copc", "laszip encoded", "LAStools")
@@ -19,8 +22,8 @@ def check_las(schema: pa.Schema, compressed: bool) -> None:
     _header(schema, compressed)
 
 
-def _header(schema: pa.Schema, compressed: bool) -> Any:
-    """The input's header, with a further float64 dimension for each column that it lacks."""
+def _header(schema: pa.Schema, compressed: bool) -> "LasHeader":
+    """The input's header, with an extra float64 dimension for each column that the header lacks."""
     laspy = import_laspy("Writing", compressed)
     header = header_of(schema, laspy)
     if header is None or not set(column_names(header)) <= set(schema.names):
@@ -76,7 +79,7 @@ def write_las(
 
 
 def _values(column: pa.ChunkedArray) -> np.ndarray:
-    """With NaN for null."""
+    """The column as an array, with NaN for null. Fixed-size lists give a matrix."""
     array = column.combine_chunks()
     if pa.types.is_fixed_size_list(array.type):
         return np.asarray(array.flatten().to_numpy()).reshape(len(array), -1)

@@ -1,12 +1,12 @@
-"""A LAZ file's chunks, which lazrs decodes one at a time.
+"""Decoding a LAZ file with lazrs one chunk at a time, after checking each chunk's stated sizes.
 
-Its own seeking goes astray where chunks differ in size, as in COPC. It also believes the sizes that
-a file states, so a damaged one would have it take gigabytes, or end the process.
+lazrs seeks to the wrong point where chunks differ in size, as in COPC. It also trusts the sizes
+that a file states, so a damaged file could make it allocate gigabytes, or end the process.
 """
 
 import struct
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -15,14 +15,20 @@ from diversity_spark.common.extras import import_extra
 from diversity_spark.io.formats.files import damaged
 from diversity_spark.io.formats.source import Split
 
-# The point formats of LAS 1.4 are compressed in so many layers, and one more for each extra byte.
+if TYPE_CHECKING:
+    from laspy import LasHeader, PointFormat
+
+# The number of layers in which each point format of LAS 1.4 is compressed. Each extra byte adds
+# one.
 _LAYERS = {6: 9, 7: 10, 8: 11, 9: 10, 10: 12}
 _OFFSET_BYTES = 8
 # A chunk usually has 50,000 points, or 2 MB. One far larger is taken for damage.
 _MOST_CHUNK_BYTES = 2**29
 
 
-def chunk_table(path: str, handle: pa.NativeFile, header: Any) -> tuple[np.ndarray, np.ndarray]:
+def chunk_table(
+    path: str, handle: pa.NativeFile, header: "LasHeader"
+) -> tuple[np.ndarray, np.ndarray]:
     """For each chunk, its count of points and its size in bytes."""
     lazrs = import_extra("lazrs", "scans", "Reading a LAZ file")
     origin, size, point_bytes = header.offset_to_point_data, handle.size(), header.point_format.size
@@ -33,7 +39,7 @@ def chunk_table(path: str, handle: pa.NativeFile, header: Any) -> tuple[np.ndarr
         raise damaged(path, "its table of chunks is missing")
     (chunks,) = struct.unpack("<4xI", handle.read_at(8, position))
     laszip = lazrs.LazVlr(header.vlrs.get("LasZipVlr")[0].record_data)
-    # Each chunk starts with one point as it is.
+    # Each chunk starts with one uncompressed point.
     if (chunks - 1) * point_bytes > size or laszip.item_size() != point_bytes:
         raise damaged(path, "its table of chunks disagrees with its header")
     handle.seek(origin)
@@ -41,14 +47,16 @@ def chunk_table(path: str, handle: pa.NativeFile, header: Any) -> tuple[np.ndarr
     if sum(nbytes for _, nbytes in table) > size:
         raise damaged(path, "its chunks are larger than it is")
     counts, sizes = np.array(table, np.int64).reshape(-1, 2).T
-    # Where all chunks are said to be alike, the last is what remains.
+    # If the file states one size for all chunks, the last chunk holds only the remaining points.
     counts = np.diff(np.minimum(np.cumsum(counts), min(header.point_count, 2**62)), prepend=0)
     if counts.max(initial=0) * point_bytes > _MOST_CHUNK_BYTES:
         raise damaged(path, f"a chunk claims {counts.max():,} points")
     return counts, sizes
 
 
-def decoded_points(split: Split, handle: pa.NativeFile, header: Any) -> Iterator[memoryview]:
+def decoded_points(
+    split: Split, handle: pa.NativeFile, header: "LasHeader"
+) -> Iterator[memoryview]:
     """The split's points as LAS stores them, a chunk at a time."""
     lazrs = import_extra("lazrs", "scans", "Reading a LAZ file")
     form, settings = header.point_format, header.vlrs.get("LasZipVlr")[0].record_data
@@ -65,7 +73,10 @@ def decoded_points(split: Split, handle: pa.NativeFile, header: Any) -> Iterator
             yield memoryview(points)[start * form.size : stop * form.size]
 
 
-def _layer_bytes(chunk: bytes, form: Any) -> int:
-    """After a chunk's first point come its count of points, and then each layer's size."""
+def _layer_bytes(chunk: bytes, form: "PointFormat") -> int:
+    """The total size that a chunk claims for its layers.
+
+    The layers' sizes follow the chunk's first point and its 4-byte count of points.
+    """
     layers = _LAYERS[form.id] + form.num_extra_bytes if form.id in _LAYERS else 0
     return int(sum(struct.unpack_from(f"<{layers}I", chunk, form.size + 4 if layers else 0)))

@@ -1,4 +1,4 @@
-"""The Point Cloud Library's PCD: as text, binary, or compressed field by field."""
+"""The reader of the Point Cloud Library's PCD files: ASCII, binary or compressed."""
 
 import math
 import struct
@@ -30,7 +30,11 @@ _MOST_LZF_RATIO = 88
 
 @dataclass(frozen=True)
 class CompressedPcdReader(FileReader):
-    """From byte `origin`, `stored` bytes of LZF hold all values of one field after another."""
+    """A reader of `binary_compressed` PCD, whose points are all one split.
+
+    The data is `stored` bytes of LZF, from byte `origin`. Decompressed, it has all values of the
+    first field, then all values of the second, and so on.
+    """
 
     fields: tuple[PointField, ...]
     origin: int
@@ -82,7 +86,8 @@ def _fields(entries: dict[str, list[str]], storage: str) -> list[PointField]:
     ):
         code = {"F": "f", "I": "i", "U": "u"}[kind] + str(int(size))
         if name in ("rgb", "rgba") and code == "f4":
-            # A colour's four bytes only pose as a float, and as one they may be NaN or be rounded.
+            # PCD labels a colour's four bytes as a float32. Read as one, they could be NaN or be
+            # rounded.
             code = "f8" if storage == "ascii" else "u4"
         if code in ("f2", "f16"):
             raise ValueError(code)

@@ -1,4 +1,4 @@
-"""PLY, as text or binary. Its vertices are the rows; faces and other elements are passed over."""
+"""The reader of ASCII and binary PLY. The vertices are the rows, and other elements are skipped."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""What PLY and PCD share: a header of text, then a record a point, as a line or as bytes."""
+"""The readers that PLY and PCD share: a text header, then a line or a binary record a point."""
 
 import codecs
 import math
@@ -37,7 +37,7 @@ PADDING = "_"
 
 @dataclass(frozen=True)
 class PointField:
-    """`count` values of one type."""
+    """A field of a point's record, which holds `count` values of type `dtype`."""
 
     name: str
     dtype: np.dtype
@@ -63,7 +63,7 @@ def header_lines(file: File, last: str) -> tuple[list[list[str]], bytes]:
 
 
 def as_column(values: np.ndarray) -> pa.Array:
-    """A field's values, of shape (n,) or (n, count)."""
+    """A field's values, of shape (n,) or (n, count), as an Arrow column."""
     if math.prod(values.shape[1:]) > 1:
         return dense_vectors(values)
     return pa.array(np.ascontiguousarray(values.reshape(-1), element_type(values.dtype)))
@@ -82,7 +82,7 @@ def point_cloud_schema(path: str, fields: Sequence[PointField]) -> pa.Schema:
 
 
 def stored_records(split: Split, handle: pa.NativeFile, origin: int, size: int) -> Iterator[bytes]:
-    """The split's records, a batch at a time, where those of `size` bytes start at `origin`."""
+    """The split's records, a batch at a time. Records are `size` bytes each, from byte `origin`."""
     step = max(1, BATCH_BYTES // size)
     for start in range(split.start, split.stop, step):
         count = min(step, split.stop - start)
@@ -94,7 +94,7 @@ def stored_records(split: Split, handle: pa.NativeFile, origin: int, size: int) 
 
 @dataclass(frozen=True)
 class BinaryPointReader(FileReader):
-    """Records start at byte `origin`. Splits are ranges of points."""
+    """A reader of fixed-size records that start at byte `origin`. Splits are ranges of points."""
 
     fields: tuple[PointField, ...]
     origin: int
@@ -131,6 +131,8 @@ def too_few(file: File, claimed: int, held: int) -> InputError:
 
 @dataclass(frozen=True)
 class AsciiPointReader(TextReader):
+    """A reader of points as lines of text, with the values of `fields` separated by whitespace."""
+
     fields: tuple[PointField, ...]
 
     def parse(self, records: Records, columns: Sequence[str] | None) -> pa.RecordBatch:
@@ -173,9 +175,9 @@ def _numbers(words: pa.Array, field: PointField, records: Records) -> np.ndarray
 def open_ascii(
     file: File, fields: Sequence[PointField], header: bytes, points: int, more_follows: bool
 ) -> ReaderAndSplits:
-    """The points' lines are counted here, since only that tells where they end.
+    """Open a file of points as text. Only counting its lines shows where the points end.
 
-    `more_follows` says that the header lists something after them, such as a mesh's faces.
+    `more_follows` says that the header lists something after the points, such as a mesh's faces.
     """
     sizes, counts, left = [], [], points
     for ends, nbytes in _filled_lines(file, len(header)):
@@ -202,7 +204,7 @@ def open_ascii(
 
 
 def _filled_lines(file: File, origin: int) -> Iterator[tuple[np.ndarray, int]]:
-    """For each run of whole lines from `origin` on: where those with text end, and its size."""
+    """For each run of whole lines from byte `origin`: its non-blank lines' ends, and its size."""
     data = b""
     with open_file(file.path) as handle:
         handle.seek(origin)

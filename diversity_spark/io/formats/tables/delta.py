@@ -1,4 +1,4 @@
-"""Delta tables. `deltalake` reads the log on the driver, and tasks read the live files."""
+"""Reading a Delta table's log, with `deltalake` on the driver. Tasks read only the live files."""
 
 import os
 import zlib
@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
 import numpy as np
@@ -25,6 +25,9 @@ from diversity_spark.io.formats.tables.table import (
     pass_a_dataframe,
 )
 
+if TYPE_CHECKING:
+    import deltalake
+
 KIND, LOG = "Delta table", "_delta_log"
 
 # The protocol's reader features that are honoured here or in deltalake, or that ask nothing of us.
@@ -36,14 +39,17 @@ _READER_FEATURES = {
 
 @dataclass(frozen=True, eq=False)
 class DeltaTable(TableSnapshot):
+    """A snapshot of a Delta table at one `version`."""
+
     version: int = 0
 
 
 @dataclass(frozen=True)
 class Commit:
-    """The files that a version `added` and `removed`, each with its count of deleted rows.
+    """The change that one version made to a Delta table.
 
-    Unless it `changes_data`, the added files hold just the rows of the removed ones.
+    `added` and `removed` map each file's path to its count of deleted rows. If `changes_data` is
+    false, as after a compaction, the added files hold exactly the rows of the removed files.
     """
 
     version: int
@@ -83,12 +89,12 @@ def read_delta(root: str, version: int | None = None) -> DeltaTable:
 
 
 def _cells(actions: pa.Table, name: str) -> Sequence[Any]:
-    """A column that deltalake leaves out where the table has no use for it."""
+    """The values of a column of `actions`, or all None if deltalake left the column out."""
     return actions[name].to_pylist() if name in actions.column_names else [None] * len(actions)
 
 
-def _masks(root: str, log: Any) -> dict[str, bytes]:
-    """For each file with a deletion vector, a compressed bit a row, set where it is deleted."""
+def _masks(root: str, log: "deltalake.DeltaTable") -> dict[str, bytes]:
+    """For each file with a deletion vector, a zlib-compressed bitmap of its deleted rows."""
     masks, base = {}, f"{unquote(log.table_uri).rstrip('/')}/"
     for batch in map(pa.record_batch, log.deletion_vectors()):
         for uri, kept in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):
@@ -98,7 +104,7 @@ def _masks(root: str, log: Any) -> dict[str, bytes]:
 
 
 def read_commit(root: str, version: int) -> Commit | None:
-    """None if the log has been cleaned up beyond this version."""
+    """The commit of a version, or None if its entry is not in the log, as after a clean-up."""
     if file_at(path := f"{root}/{LOG}/{version:020}.json") is None:
         return None
     with parsing(path):
@@ -108,7 +114,7 @@ def read_commit(root: str, version: int) -> Commit | None:
         return Commit(version, _counts(root, added), _counts(root, removed), changes_data)
 
 
-def _counts(root: str, actions: list[Any]) -> dict[str, int]:
+def _counts(root: str, actions: list[dict[str, Any]]) -> dict[str, int]:
     return {
         _data_file(root, action["path"]): (action.get("deletionVector") or {}).get("cardinality", 0)
         for action in actions
@@ -116,14 +122,14 @@ def _counts(root: str, actions: list[Any]) -> dict[str, int]:
 
 
 def _data_file(root: str, logged: str) -> str:
-    """The log spells a path as a URI, which is relative unless the file is another table's."""
+    """The path of a file that the log names by a URI, which must be relative to the table."""
     if logged.startswith("/") or ":/" in logged:
         raise _refusal(root, "that refers to files by their full paths, as a shallow clone does")
     return inside(root, unquote(logged))
 
 
 def _storage_options(root: str) -> dict[str, str]:
-    """What pyarrow works out for S3 by itself, and deltalake must be told."""
+    """The S3 settings that deltalake must be given, although pyarrow finds them by itself."""
     if is_local(root) or (storage := filesystem(root)[0]).type_name != "s3":
         return {}
     settings = {"AWS_REGION": storage.region}

@@ -1,4 +1,4 @@
-"""A Delta table's Parquet file, as the table means it: in today's schema, without deleted rows."""
+"""Reading a Delta table's Parquet file in the table's current schema, without its deleted rows."""
 
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,9 +18,13 @@ _FIELD_ID = b"PARQUET:field_id"
 
 @dataclass(frozen=True)
 class DeltaReader(FileReader):
-    """`logged` is `schema` with the keys by which `mapping` finds each column in `stored`.
+    """A reader that wraps a Parquet file's reader, `stored`, to apply a Delta table's log.
 
-    `deleted` has, by their starts, the splits that lose rows: each stored row count and mask.
+    `logged` is `schema` with Delta's field metadata. Under the column mapping mode `mapping`, that
+    metadata says which stored column is which.
+
+    `deleted` has an entry for each split with deleted rows, keyed by the split's start: the number
+    of stored rows, and a zlib-compressed bitmap of the deleted rows.
     """
 
     logged: pa.Schema
@@ -60,7 +64,7 @@ class DeltaReader(FileReader):
     def _children(
         self, held: list[pa.Field], arrays: list[pa.Array], wanted: list[pa.Field], rows: int
     ) -> list[pa.Array]:
-        """The `wanted` columns or members. One that was added after the file is all null."""
+        """The `wanted` columns or struct members. One that is newer than the file is all null."""
         children = []
         for field in wanted:
             if (at := _position(held, field, self.mapping)) is None:
@@ -93,7 +97,7 @@ class DeltaReader(FileReader):
 def open_delta_file(
     logged: pa.Schema, mapping: str, mask: bytes | None, file: File
 ) -> ReaderAndSplits:
-    """`mask` has a compressed bit a row, set where the row is deleted."""
+    """Open a file of a Delta table. `mask` is a zlib-compressed bitmap of its deleted rows."""
     stored, splits = open_parquet(file)
     if not len(stored.schema):
         raise damaged(file.path, "it has no columns")
@@ -134,7 +138,7 @@ def _has_members(kind: pa.DataType) -> bool:
 
 
 def _without_metadata(field: pa.Field) -> pa.Field:
-    """The field without Delta's notes, at any depth. Old files may lack any of its values."""
+    """The field without metadata at any depth, and nullable, since old files may lack any value."""
     kind = field.type
     if pa.types.is_struct(kind):
         kind = pa.struct(map(_without_metadata, kind))

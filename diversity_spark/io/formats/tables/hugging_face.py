@@ -1,6 +1,6 @@
-"""What Hugging Face's `save_to_disk` writes.
+"""Listing the files of a dataset that Hugging Face's `save_to_disk` wrote.
 
-A dataset's `state.json` lists its Arrow files; `map` and `filter` leave others beside them. A
+A dataset's `state.json` lists its Arrow files; `map` and `filter` leave other files beside them. A
 dictionary of datasets has a folder for each split that `dataset_dict.json` names.
 """
 
@@ -21,7 +21,7 @@ def read_one(root: str) -> TableSnapshot:
 
 
 def read_splits(root: str) -> TableSnapshot:
-    """All splits, told apart by a column."""
+    """A dictionary of datasets as one table, with a column `split` that tells them apart."""
     with parsing(path := f"{root}/{SPLITS}"):
         folders = {split: inside(root, split) for split in json.loads(read_whole(path))["splits"]}
     entries = {

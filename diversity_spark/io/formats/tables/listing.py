@@ -1,4 +1,4 @@
-"""The files that an input's paths stand for. Where a folder is a table, its log or list decides."""
+"""Listing the data files that an input's paths stand for. In a table, only the live files count."""
 
 import fnmatch
 import glob
@@ -38,9 +38,10 @@ from diversity_spark.io.formats.tables.table import LiveFile, TableSnapshot, pas
 
 @dataclass(frozen=True)
 class TableLayout:
-    """A folder is of this kind if it holds a match of each glob in `markers`.
+    """A kind of table, such as Delta: how to recognise its folder, and how to read its log.
 
-    `names` is the pattern of the names that its writers give to files, live or not.
+    A folder is of this kind if it holds a match of each glob in `markers`. `names` is a regular
+    expression for the names that the table's writers give to files, whether live or not.
     """
 
     name: str
@@ -80,7 +81,7 @@ KINDS = (
 
 @dataclass(frozen=True, eq=False)
 class Listing:
-    """The data `files` of the absolute `paths`, in sorted order, and the tables that they touch."""
+    """The sorted data `files` that the absolute `paths` stand for, and their `tables`."""
 
     paths: Sequence[str]
     files: Sequence[File]
@@ -116,7 +117,7 @@ class Listing:
 
 
 def list_input(paths: Sequence[str]) -> Listing:
-    """An empty folder gives no file. A missing path, or a glob with no match, is an error."""
+    """List the input's files. An empty folder gives none; a path with no match is an error."""
     finder = _TableFinder()
     paths = [finder.through_links(absolute(path)) for path in paths]
     files: dict[str, File] = {}
@@ -139,7 +140,7 @@ def list_input(paths: Sequence[str]) -> Listing:
 def _live_files(
     path: str, found: Expansion, finder: "_TableFinder"
 ) -> tuple[list[File], list[TableSnapshot]]:
-    """What is left of the files `found` at `path` once their tables have been asked, and those."""
+    """The files at `path` that are live or in no table, and the tables that were read to tell."""
     live, tables = [], []
     for root, own in _by_table(path, found, finder).items():
         if root is None:
@@ -161,7 +162,7 @@ def _live_files(
 
 
 def _by_table(path: str, found: Expansion, finder: "_TableFinder") -> dict[str | None, list[File]]:
-    """The files by the root of their table, or under None. A table may have none on disk."""
+    """The files grouped by their table's root, or under None. A table's group may be empty."""
     finder.learn(found)
     folders = {os.path.dirname(inner) for inner in (*found.passed_over, *_paths(found.files))}
     is_file = _paths(found.files) == [path]
@@ -169,7 +170,8 @@ def _by_table(path: str, found: Expansion, finder: "_TableFinder") -> dict[str |
     finder.look_in({above for folder in (start, *folders) for above in _upwards(folder)})
 
     def root_of(folder: str) -> str | None:
-        # A table that is named whole speaks for all below it. Else the nearest one does.
+        # If `path` covers whole tables, the outermost one decides. Otherwise the nearest table
+        # above does.
         roots = [above for above in _upwards(folder) if finder.kinds[above]]
         return next((root for root in roots[::-1] if covers(path, root)), next(iter(roots), None))
 
@@ -196,20 +198,23 @@ def _paths(files: Iterable[File]) -> list[str]:
 
 
 def _start(path: str) -> str:
-    """The deepest folder that holds all that `path` stands for, or the file itself."""
+    """The deepest folder that holds everything that `path` stands for, or the file itself."""
     is_glob = glob.has_magic(path) and not (is_local(path) and os.path.exists(path))
     return (fixed_part(path) if is_glob else path).rstrip("/")
 
 
 def _upwards(folder: str) -> Iterator[str]:
-    """A folder and those above it, up to the bucket or to those in the root."""
+    """A folder and its ancestors, up to the bucket or the top-level folder."""
     while folder and not folder.endswith("/"):
         yield folder
         folder = folder.rpartition("/")[0]
 
 
 class _TableFinder:
-    """Finds and reads tables, asking the storage each question once."""
+    """A cache of which folders are tables, and of the tables read, so that storage is asked once.
+
+    `kinds` has the layout of each folder that was examined, or None if the folder is not a table.
+    """
 
     def __init__(self) -> None:
         self.kinds: dict[str, TableLayout | None] = {"": None}
@@ -227,7 +232,7 @@ class _TableFinder:
         return self._tables[root]
 
     def through_links(self, path: str) -> str:
-        """The path itself, unless a link leads from outside a table into it."""
+        """The path itself, or its real path if a link leads from outside a table into one."""
         start = _start(path)
         if not start or not is_local(path) or (real := os.path.realpath(start)) == start:
             return path
@@ -237,6 +242,7 @@ class _TableFinder:
         return real + path[len(start) :] if hidden else path
 
     def learn(self, found: Expansion) -> None:
+        """Remember a complete listing's names, so that finding markers there takes no request."""
         if found.listed:
             self._listed.add(found.listed)
             for path in (*found.passed_over, *_paths(found.files)):
@@ -245,6 +251,7 @@ class _TableFinder:
                     self._names.setdefault(folder, set()).add(name)
 
     def look_in(self, folders: set[str]) -> None:
+        """Record in `kinds` whether each of the folders is a table."""
         new = sorted(folders - self.kinds.keys())
         asked = [(folder, kind) for folder in new for kind in KINDS]
         if all(map(is_local, new)):
@@ -274,16 +281,16 @@ class _TableFinder:
             with reading(holder):
                 return bool(storage.get_file_info(inner).type != fs.FileType.NotFound)
         except (InputError, OSError) as error:
-            # Credentials often reach no higher than the input.
+            # Credentials often give no access to the folders above the input.
             if is_refusal(error):
                 return False
             raise
 
 
 def refuse_tables(paths: Sequence[str], finds: Callable[[str], bool]) -> None:
-    """For storage that only Spark can open, whose plain readers would pass over a table's log.
+    """Refuse a table on storage that only Spark can open, since a plain read would ignore its log.
 
-    `finds` says whether a glob has a match there.
+    `finds` says whether a glob has a match on that storage.
     """
     starts = {_start(absolute(path)) for path in paths}
     for root in sorted({above for start in starts for above in _upwards(start)}, reverse=True):

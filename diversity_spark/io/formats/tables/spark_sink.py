@@ -1,7 +1,8 @@
-"""The output of Structured Streaming's file sink.
+"""Listing the committed files of Structured Streaming's file sink.
 
-A batch is committed when `_spark_metadata/N` lists its files. Every so often `N.compact` takes
-that place, and lists all earlier files too. The files of a batch that died stay on disk, unlisted.
+A batch is committed when `_spark_metadata/N` lists its files. Every so often the log is named
+`N.compact` instead, and lists all earlier files too. The files of a failed batch stay on disk,
+unlisted.
 """
 
 import re

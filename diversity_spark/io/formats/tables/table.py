@@ -1,4 +1,4 @@
-"""`TableSnapshot`, what a folder's log or list says of its files."""
+"""`TableSnapshot`, the live files that a table's log lists, and helpers for parsing such logs."""
 
 import json
 from collections.abc import Callable, Iterator, Mapping
@@ -15,10 +15,11 @@ from diversity_spark.io.formats.source import ReaderAndSplits
 
 @dataclass(frozen=True)
 class LiveFile:
-    """A live file. `labels` are values that all its rows share and that it does not store.
+    """What a table's log says about one live file.
 
-    `deleted` counts its rows that the log strikes out. `open` is set where the file alone does
-    not tell what it means.
+    `labels` are column values that all its rows share and that the file does not store. `deleted`
+    counts its rows that the log marks as deleted. `open` replaces the usual way to open the file,
+    if reading it needs facts from the log.
     """
 
     labels: Labels = field(default_factory=dict)
@@ -28,9 +29,10 @@ class LiveFile:
 
 @dataclass(frozen=True, eq=False)
 class TableSnapshot:
-    """`entries` has each live file by its path, and `labels` the types of their labels.
+    """The state of the table in the folder `root`, at the time when its log was read.
 
-    `columns` is the order of all columns, where the table has one. An `append_only` table never
+    `entries` has each live file by its path, and `labels` has the fields of those files' labels.
+    `columns` is the order of all columns, if the table defines one. An `append_only` table never
     moves rows to other files.
     """
 
@@ -46,7 +48,7 @@ class TableSnapshot:
 
 
 def pass_a_dataframe(root: str, what: str, spark_format: str) -> InputError:
-    """The refusal of a table that Spark can read, given its connector."""
+    """The error for a table that only Spark's connector can read, which advises a DataFrame."""
     return InputError(
         f"{root} is {what}. Pass a DataFrame instead: "
         f"spark.read.format({spark_format!r}).load({root!r})."
@@ -73,7 +75,7 @@ def json_lines(path: str, header: bytes | None = None) -> list[Any]:
 
 
 def inside(root: str, relative: str) -> str:
-    """The path that a list gives relative to its folder, which it may not leave."""
+    """Join a path from a log to the table's root. A path that could leave it is a ValueError."""
     if {"", ".", ".."} & set(relative.split("/")) or "\0" in relative:
         raise ValueError(f"{relative!r} is no path inside a folder")
     return f"{root}/{relative}"

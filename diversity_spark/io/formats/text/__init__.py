@@ -1,1 +1,1 @@
-"""The text formats, a file each, and what they share: decoding, and cutting into records."""
+"""The readers of text formats, a module each. They share `encoding` and `records`."""

@@ -1,4 +1,4 @@
-"""CSV and TSV. Every column is read as text, so that it comes back exactly as written."""
+"""The reader of CSV and TSV. Every column is read as text, so that output repeats it exactly."""
 
 import re
 import warnings
@@ -26,7 +26,8 @@ from diversity_spark.io.formats.text.csv_dialect import (
 from diversity_spark.io.formats.text.encoding import TextHead
 from diversity_spark.io.formats.text.records import BadRecord, Records, TextReader
 
-# Enough for the last row of any table that a person has summed.
+# This much of a file's end is read to look for a row of totals. It holds any hand-made table's last
+# row.
 _TAIL_BYTES = 2**14
 _TOTALS = re.compile(
     rb'[, ]*"?((grand )?totals?|sum|summe|gesamt|mean|average):?"?,', re.IGNORECASE
@@ -35,7 +36,7 @@ _TOTALS = re.compile(
 
 @dataclass(frozen=True)
 class CsvReader(TextReader):
-    """`quotes` is what --quotes says, if it was given."""
+    """A reader of delimited text. `quotes` is the value of --quotes, if that was given."""
 
     delimiter: str
     quotes: str | None
@@ -61,12 +62,12 @@ class CsvReader(TextReader):
             if len(records):
                 tail = records.data[records.starts[-1] : records.ends[-1]]
             yield records
-        # Standard input has no size. Like a compressed file, it shows its end only now.
+        # The end of standard input or of a compressed file is seen only now. The former has stop 0.
         if not (self.storage.seekable and split.stop):
             self.warn_of_totals(split.path, tail)
 
     def warn_of_totals(self, path: str, tail: bytes) -> None:
-        """Sums lie far from every real row, so such a row would be among the first picks."""
+        """Warn if the last row looks like totals, which lie far from all data and so get picked."""
         last = tail.rstrip(self.blank()[0]).rpartition(self.storage.newline)[2]
         if _TOTALS.match(last.replace(self.delimiter.encode(), b",")):
             warnings.warn(
@@ -84,14 +85,16 @@ class CsvReader(TextReader):
         pattern, names = b"[%s]*" % re.escape(filler), self.schema.names
         if not any(map(is_value, names)) or all(is_value(name) for name in names if name):
             return filler, re.compile(pattern)
-        # In joined files, a header such as `protein,900,950` comes again and reads as numbers.
+        # Concatenated files repeat their header. One such as `protein,900,950` would read as
+        # numbers, so it is skipped.
         header = self.preamble.rstrip(b"\r\n").rpartition(self.storage.newline)[2]
         return filler + header[:1], re.compile(b"(?:%s)?%s" % (re.escape(header), pattern))
 
     def first_record(self, window: bytes) -> int | None:
-        # The window starts outside quotes or inside them. A guess stands if it gives records of the
-        # right width, and the cut must suit every guess that stands. Were it wrong even so, the
-        # split before would end in an open quote and be refused.
+        # The window starts either outside quotes or inside them, so both are tried. A guess is
+        # plausible if it gives records of the right width, and the cut must be a record's start
+        # under every plausible guess. If the cut were wrong even so, the previous split would end
+        # in an open quote and be refused.
         guesses = []
         for opening in (b"", b'"') if self.quoted else (b"",):
             text = opening + window
@@ -124,7 +127,11 @@ class CsvReader(TextReader):
         return self._parse_each(records, names)
 
     def _check_joined_lines(self, records: Records) -> None:
-        """In a file that is never quoted, two stray quotes would make one row of all between."""
+        """Refuse a quoted field that spans lines which each look like a row.
+
+        In a file that uses no quoting, two stray quotes would otherwise merge all rows between
+        them.
+        """
         width, text = len(self.schema), np.frombuffer(records.data, np.uint8)
         if width == 1 or self.delimiter == SPACE:
             return
@@ -143,7 +150,11 @@ class CsvReader(TextReader):
                 )
 
     def _are_rows(self, rows: list[list[str]], joined: list[str]) -> bool:
-        """Whether each has the table's width, and most have numbers where the `joined` row has."""
+        """Whether the lines of a multi-line record look like rows of their own.
+
+        Each must have the table's width, and they must mostly have numbers in the columns where the
+        `joined` record has numbers.
+        """
         if {len(row) for row in rows} != {len(self.schema)}:
             return False
         if len(joined) != len(self.schema):
@@ -178,7 +189,7 @@ class CsvReader(TextReader):
         return table.combine_chunks().to_batches()[0]
 
     def _parse_each(self, records: Records, names: list[str]) -> pa.RecordBatch:
-        """The slow way, for rows of other widths and for quotes that break the rules."""
+        """Parse record by record in Python, for rows of other widths and for irregular quotes."""
         width, rows = len(self.schema), []
         for start, record in records:
             cells = fields(record.decode(), self.delimiter, self.quoted)

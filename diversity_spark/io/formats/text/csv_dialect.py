@@ -1,7 +1,7 @@
-"""How a CSV file is laid out: its quotes, its delimiter, where its table starts, and its header.
+"""Detecting a CSV file's layout: its quoting, its delimiter, its title rows and its header.
 
-A field is quoted only if its quotes open and close it; any other quote is text, as in `5" disk`.
-Within quotes, a quote is doubled or, as Spark writes it, follows a backslash.
+A field is quoted only if quotes both open and close it. Any other quote is text, as in `5" disk`.
+Within a quoted field, a quote is doubled or, as Spark writes it, follows a backslash.
 """
 
 import re
@@ -25,11 +25,13 @@ SPACE = " "
 # On a tie the comma comes last, because it also stands inside numbers.
 _DELIMITERS = ("\t", ";", "|", ",")
 _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": SPACE, "comma": ",", "semicolon": ";"}
-# The rows that are judged, of which half may be titles. More would slow the opening of each file.
+# The layout is judged from this many rows, of which half may be titles. More would slow the opening
+# of each file.
 _ROWS, _MOST_TITLE_ROWS = 200, 100
-# So many values rise in turn by chance in one row of 3.6 million.
+# This many values are in rising order by chance in only one row of 3.6 million.
 _LEAST_RISING_RUN = 10
-# Rows of wavelengths or the like: at most so many, of so many values, each so many times the data.
+# Limits for axis rows, such as wavelengths above spectra: the most such rows, the fewest values in
+# one, and how many times larger than the data those values must be.
 _MOST_AXIS_ROWS, _FEWEST_AXIS_VALUES, _AXIS_RATIO = 5, 3, 10
 
 _SEP_LINE = re.compile(rb'"?sep=([\t -~])"?[,;\t]*(\r\n|\r|\n)', re.IGNORECASE)
@@ -64,7 +66,7 @@ def _field(delimiter: str) -> re.Pattern[str]:
 
 
 def fields(record: str, delimiter: str, quoted: bool = True) -> list[str]:
-    """Unless the file is `quoted`, every quote is text."""
+    """Split a record into its fields. If `quoted` is false, every quote is plain text."""
     record = record.strip() if delimiter == SPACE else record.rstrip("\r\n")
     if not quoted or '"' not in record:
         return re.split("[ \t]+", record) if delimiter == SPACE else record.split(delimiter)
@@ -75,7 +77,7 @@ def fields(record: str, delimiter: str, quoted: bool = True) -> list[str]:
 
 
 def regular_quotes(data: bytes | memoryview, delimiter: str) -> np.ndarray | None:
-    """The quotes' positions, if all are as RFC 4180 has them, and so open and close in turn."""
+    """The quotes' positions if all follow RFC 4180, and so open and close in turn; else None."""
     text = np.frombuffer(data, np.uint8)
     quotes = np.flatnonzero(text == ord('"'))
     may_touch = np.zeros(256, bool)
@@ -88,7 +90,7 @@ def regular_quotes(data: bytes | memoryview, delimiter: str) -> np.ndarray | Non
 def record_ends(
     data: bytes, delimiter: str, newline: bytes, final: bool, quoted: bool = True
 ) -> np.ndarray:
-    """The ends of the whole records in `data`, which starts at one."""
+    """The end offsets of the whole records in `data`, which must begin at a record's start."""
     ends = line_ends(data, newline, final)
     if not quoted or not len(ends) or b'"' not in data:
         return ends
@@ -108,6 +110,8 @@ def record_ends(
 
 @dataclass(frozen=True)
 class Dialect:
+    """The layout of a CSV file. `preamble` is all text before the first row of data."""
+
     delimiter: str
     names: list[str]
     has_header: bool
@@ -116,6 +120,8 @@ class Dialect:
 
 @dataclass(frozen=True)
 class _Row:
+    """One of a file's first rows: its byte range in the head, and its trimmed cells."""
+
     start: int
     end: int
     cells: list[str]
@@ -126,7 +132,7 @@ class _Row:
 
 
 def sniff_dialect(head: TextHead, options: ReadOptions, usual: str) -> Dialect:
-    """The layout that the first lines show. `usual` is the delimiter that its name suggests."""
+    """Detect the layout from the first lines. `usual` is the delimiter that the suffix suggests."""
     if options.decimal not in (None, ".", ","):
         raise InputError(f"--decimal must be . or , not {shown(options.decimal)}.")
     stated = _SEP_LINE.match(head.text)
@@ -164,7 +170,10 @@ def sniff_dialect(head: TextHead, options: ReadOptions, usual: str) -> Dialect:
 
 
 def _warn_of_axes(head: TextHead, rows: list[_Row], header_rows: int) -> None:
-    """Wavelengths above spectra lie far from every real row, and so would be the first picks."""
+    """Warn if the first data rows look like an axis, such as wavelengths above spectra.
+
+    Such rows lie far from every real row, and so would be the first picks.
+    """
     names, data = rows[0].cells, rows[header_rows:]
     is_numbered = sum(map(is_value, names)) >= _FEWEST_AXIS_VALUES
     if len(names) < _LEAST_RISING_RUN and not is_numbered:
@@ -229,7 +238,7 @@ def _usual_width(rows: list[_Row]) -> int:
 
 
 def _likeliest_delimiter(head: TextHead, origin: int, usual: str, options: ReadOptions) -> str:
-    """The delimiter that cuts the most rows into one number of fields."""
+    """The delimiter under which the largest share of rows have the same number of fields."""
 
     def agreeing(delimiter: str) -> float:
         rows = _rows(head, origin, delimiter, options) if delimiter.encode() in head.text else []
@@ -251,6 +260,7 @@ def _likeliest_delimiter(head: TextHead, origin: int, usual: str, options: ReadO
 
 
 def is_value(cell: str) -> bool:
+    """Whether a cell looks like a number or a vector."""
     return bool(_NUMBER.fullmatch(cell) or _VECTOR.fullmatch(cell))
 
 
@@ -262,7 +272,7 @@ def _uncommented(row: _Row, width: int) -> list[str]:
 
 
 def _table_start(path: str, rows: list[_Row], width: int, options: ReadOptions) -> tuple[int, bool]:
-    """The table's first row, and whether that is a header."""
+    """The position of the table's first row, after any titles, and whether it is a header."""
     body = [row.cells for row in rows if len(row.cells) == width and not row.is_comment]
     body = body[len(body) // 2 :]
     numeric = [
@@ -306,7 +316,7 @@ def _table_start(path: str, rows: list[_Row], width: int, options: ReadOptions) 
 
 
 def _names_all(cells: list[str], wanted: list[str]) -> bool:
-    """Whether the cells hold each name, exclusion or both ends of each run of --features."""
+    """Whether the cells hold every column that --features names, excludes or ends a run with."""
     held = {cell.casefold() for cell in cells}
     return all(n in held or set(n.removeprefix("!").split(":")) <= held for n in wanted)
 
@@ -327,13 +337,15 @@ def _numbers_name_columns(
     path: str, cells: list[str], numeric: Sequence[int], body: list[list[str]]
 ) -> bool:
     """Whether a first row of numbers is a header, such as pandas' 0,1,2 or a run of years."""
-    # A word where the rows below have numbers, such as `protein`, beside a run of wavelengths.
+    # A header may have a word, such as `protein`, beside a run of wavelengths. Judge the run alone.
     axis = [column for column in numeric if column < len(cells) and is_value(cells[column])]
     words = [cells[c] for c in numeric if c < len(cells) and c not in axis]
     if any(word.lower() not in MISSING for word in words) and len(axis) >= _LEAST_RISING_RUN:
         numeric = axis
     unnamed_index = len(cells) > 1 and cells[0] == "" and 0 in numeric
-    columns = [column for column in numeric if column < len(cells)][unnamed_index:]
+    columns = [column for column in numeric if column < len(cells)]
+    if unnamed_index:
+        columns = columns[1:]
     # Wavenumbers fall where wavelengths rise.
     for order in (columns, columns[::-1]) if len(columns) >= _LEAST_RISING_RUN else ():
         if _rises(cells, order):

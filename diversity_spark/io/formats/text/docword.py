@@ -1,6 +1,7 @@
-"""UCI bags of words: three lines of counts, then `document word count` lines, by document.
+"""The reader of UCI bag-of-words files: three lines of counts, then `document word count` lines.
 
-A record is all the lines of one document. Words count from 1 in the file and from 0 in the vectors.
+The lines are sorted by document, and a record is all the lines of one document. Words count from 1
+in the file and from 0 in the vectors.
 """
 
 import re
@@ -30,6 +31,8 @@ _SCHEMA = labelled_schema({"document": pa.int64()}, ml_vector())
 
 @dataclass(frozen=True)
 class DocwordReader(TextReader):
+    """A reader of a bag-of-words file whose header states these three counts."""
+
     documents: int
     words: int
     entries: int
@@ -58,7 +61,8 @@ class DocwordReader(TextReader):
 
     def splits(self, file: File) -> list[Split]:
         splits = super().splits(file)
-        # No one split sees every line, so a short last document prompts a count of them here.
+        # No single split sees every line. So if the last line is not of the last document, the
+        # entries are counted here, to detect a file that is cut short.
         if len(splits) > 1 and read_tail(file, 64).split()[-3:-2] != [b"%d" % self.documents]:
             blocks = (records for split in splits for records in self.records(split))
             self._check_total(file.path, sum(len(self._table(b)) for b in blocks if len(b)))

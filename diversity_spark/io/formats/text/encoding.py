@@ -1,23 +1,24 @@
-"""From a text file's bytes, compressed or not and in any encoding, to UTF-8."""
+"""Decompressing text files, detecting their encoding, and decoding them to UTF-8."""
 
 import codecs
+import io
 import re
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
+from typing import IO
 
 import pyarrow as pa
 
 from diversity_spark.common.errors import DiversityWarning, InputError, shown
 
-# A longer row is taken for a quote that is never closed, which could else fill the memory.
+# A longer row is taken for a quote that is never closed, which could otherwise fill the memory.
 MAX_LINE_BYTES = 32 * 2**20
-# Larger chunks cost less Python a row; smaller ones take less memory a task.
+# Larger chunks need fewer Python calls for each row; smaller ones take less memory in each task.
 CHUNK_BYTES = 4 * 2**20
-# A head has at least so many bytes and lines. More would tell a layout more surely, but every file
-# of a folder is opened to read one.
+# A file's head has at least this many bytes and lines. More would show the layout more surely, but
+# the head of every file in a folder is read.
 HEAD_BYTES, _HEAD_LINES = 2**17, 24
 
 _COMPRESSIONS = ((b"\x1f\x8b", "gzip"), (b"\x28\xb5\x2f\xfd", "zstd"))
@@ -33,7 +34,8 @@ _CONTROL = re.compile(rb"[\0\2-\x08\x0e-\x19]")
 _AS_WINDOWS = "diversity-spark-cp1252"
 
 
-def _as_windows(error: Any) -> tuple[str, int]:
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
     # Windows itself reads the five bytes that cp1252 leaves out as the code points of their values.
     stray = error.object[error.start : error.start + 1]
     return stray.decode("cp1252", "ignore") or stray.decode("latin-1"), error.start + 1
@@ -44,7 +46,11 @@ codecs.register_error(_AS_WINDOWS, _as_windows)
 
 @dataclass(frozen=True)
 class TextStorage:
-    """How text is stored. Bytes that break an encoding that is not `stated` are read as cp1252."""
+    """How a file stores its text: the compression, the encoding and the byte that ends a line.
+
+    `stated` says that the encoding is certain, as from --encoding or a UTF-16 byte order mark, so
+    that invalid bytes are an error. Otherwise invalid bytes are read as cp1252.
+    """
 
     compression: str | None
     encoding: str
@@ -60,7 +66,11 @@ class TextStorage:
 
 @dataclass(frozen=True)
 class TextHead:
-    """A file's first whole lines, as UTF-8, and the start of the `unfinished` line after them."""
+    """The start of a text file, decoded to UTF-8, from which its format and layout are detected.
+
+    `text` has whole lines, and `unfinished` has the start of the line after them. `is_all` says
+    that `text` is the whole file.
+    """
 
     path: str
     storage: TextStorage
@@ -74,7 +84,7 @@ class TextHead:
 
 
 def plain_name(path: str) -> str:
-    """In lower case, and without the suffix of a compression."""
+    """The path in lower case, without a compression suffix such as .gz."""
     return re.sub(r"\.(gz|gzip|bz2|zst)$", "", path.lower())
 
 
@@ -83,7 +93,11 @@ def compression_of(start: bytes) -> str | None:
     return "bz2" if _BZIP2.match(start) else next(found, None)
 
 
-def chunks_of(stream: Any, compression: str | None, limit: int | None = None) -> Iterator[bytes]:
+def chunks_of(
+    stream: IO[bytes] | io.RawIOBase | pa.NativeFile,
+    compression: str | None,
+    limit: int | None = None,
+) -> Iterator[bytes]:
     """The stream's next `limit` bytes, or all that it decompresses to. The first chunk is small."""
     if compression:
         stream, limit = pa.CompressedInputStream(stream, compression), None
@@ -98,7 +112,7 @@ def chunks_of(stream: Any, compression: str | None, limit: int | None = None) ->
 def read_head(
     path: str, chunks: Iterator[bytes], compression: str | None, encoding: str | None
 ) -> tuple[TextHead, Iterator[bytes]]:
-    """The head of a text, and its `chunks` again from the start."""
+    """Read the head of a text. Also return an iterator over all `chunks`, from the start again."""
     raw, is_all = b"", True
     for chunk in chunks:
         raw += chunk
@@ -134,6 +148,7 @@ def too_long(where: str) -> InputError:
 
 
 def _encoding_of(path: str, raw: bytes, given: str | None) -> tuple[str, bool]:
+    """The encoding of a text that starts with `raw`, and whether that encoding is certain."""
     for mark, name in _MARKS:
         if raw.startswith(mark):
             return name, name != "utf-8"

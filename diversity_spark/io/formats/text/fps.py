@@ -1,4 +1,7 @@
-"""Chemical fingerprints: `#` lines, then a line each of hexadecimal, a tab, and an id."""
+"""The reader of FPS files of chemical fingerprints.
+
+After header lines that start with `#`, each line has a fingerprint in hexadecimal, a tab and an id.
+"""
 
 import binascii
 import re
@@ -16,7 +19,7 @@ from diversity_spark.io.formats.text.records import COMMENT_OR_BLANK, BadRecord,
 
 @dataclass(frozen=True)
 class FpsReader(TextReader):
-    """`width` is in bytes. Fields after the id become the columns `field3` and so on."""
+    """A reader of fingerprints of `width` bytes. Fields after the id become `field3` and so on."""
 
     width: int
 

@@ -1,6 +1,7 @@
-"""A GeoJSON FeatureCollection, read as JSON Lines of each feature's properties and `geometry`.
+"""The reader of a GeoJSON FeatureCollection, which converts each feature to a line of JSON Lines.
 
-The geometry stays GeoJSON, as text. The file is one split, of which a few megabytes are held.
+A row has the feature's properties, and its `geometry` as GeoJSON text. The file is one split, and
+only a few megabytes of it are held at a time.
 """
 
 import codecs
@@ -10,7 +11,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +23,8 @@ from diversity_spark.io.formats.text.encoding import MAX_LINE_BYTES, TextHead, d
 from diversity_spark.io.formats.text.jsonl import JsonReader, sniff_jsonl
 from diversity_spark.io.formats.text.records import Records
 
-# The collection says what it is, or its keys are sorted and a feature does.
+# Matches the collection's own type. If the keys are sorted, that comes last, so a feature's type is
+# matched instead.
 START = (
     rb'\s*\{(?:[^{]*?"type"\s*:\s*"FeatureCollection"'
     rb'|\s*"(?:bbox|crs|features)"(?s:.{0,4096}?)"type"\s*:\s*"Feature")'
@@ -36,7 +37,10 @@ _PARSED_BYTES = 2**19
 
 @dataclass(frozen=True)
 class GeoJsonReader(JsonReader):
-    """`crs` is the reference system that the collection names, as GeoJSON's first edition could."""
+    """A reader of a FeatureCollection.
+
+    `crs` is the reference system that the collection names, which GeoJSON's first edition allowed.
+    """
 
     crs: str | None
 
@@ -55,7 +59,7 @@ class GeoJsonReader(JsonReader):
 
 
 def _lines(path: str, text: Iterable[bytes], crs: str | None, whole: bool) -> Iterator[list[bytes]]:
-    """Runs of features, as lines. Unless it is `whole`, the text may end anywhere."""
+    """The features as lists of JSON lines. Unless `whole`, the text may end anywhere."""
     ijson = import_extra("ijson", "maps", "Reading GeoJSON")
     found = ijson.sendable_list()
     parser = ijson.items_coro(found, "features.item", use_float=True, multiple_values=True)
@@ -79,7 +83,7 @@ def _lines(path: str, text: Iterable[bytes], crs: str | None, whole: bool) -> It
             parser.close()
 
 
-def _line(path: str, feature: Any, crs: str | None) -> bytes:
+def _line(path: str, feature: object, crs: str | None) -> bytes:
     if not isinstance(feature, dict) or not isinstance(feature.get("properties") or {}, dict):
         raise InputError(f"{path} has {str(feature)[:40]!r} where a GeoJSON feature belongs.")
     row, geometry = dict(feature.get("properties") or {}), feature.get("geometry")

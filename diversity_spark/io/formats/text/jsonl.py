@@ -1,7 +1,7 @@
-"""JSON Lines: an object a line, or a bare vector a line.
+"""The reader of JSON Lines, in which each line is an object or a bare vector.
 
-The schema is that of the first lines. A later batch may hold a wider type, and whole rows may have
-further keys; `concat_rows` joins such pieces.
+The schema comes from the first lines. A later batch may have a wider type, and has any further keys
+when all columns are read. `concat_rows` joins such batches.
 """
 
 import json
@@ -25,6 +25,8 @@ _NOT_LINES = "no whole JSON object; write one a line, as `jq -c '.[]'` does with
 
 @dataclass(frozen=True)
 class JsonReader(TextReader):
+    """A reader of JSON Lines, which parses with Arrow where it can and otherwise with Python."""
+
     columns_are_optional = True
 
     def parse(self, records: Records, columns: Sequence[str] | None) -> pa.RecordBatch:
@@ -38,7 +40,10 @@ class JsonReader(TextReader):
         return _batch(rows, [*names, *(key for row in rows for key in row)] if whole else names)
 
     def _parse_typed(self, records: Records, columns: Sequence[str], others: str) -> pa.RecordBatch:
-        """The quick way, while the rows keep to the schema. `others` is what further keys cause."""
+        """Parse with Arrow, which is fast but fails if a row departs from the schema.
+
+        `others` says what Arrow does with a key outside `columns`: "error" or "ignore".
+        """
         from pyarrow import json as arrow_json
 
         text = records.joined()

@@ -1,4 +1,4 @@
-"""Lines of labels and then index:value pairs: libsvm, and musiXmatch's bags of words.
+"""The reader of libsvm and musiXmatch files, whose lines have labels and then index:value pairs.
 
 Words count from 1 in musiXmatch and from 0 in the vectors. libsvm indices stay as written.
 """
@@ -39,7 +39,11 @@ _SONG_LINE = r"(?s)^\s*(?P<track_id>[^,:]*),(?P<mxm_track_id>[^,:\r\n]*)(?P<pair
 
 @dataclass(frozen=True)
 class IndexValueReader(TextReader):
-    """`pattern` cuts a line into its labels and its pairs. `size` is None where none is stated."""
+    """A reader of lines that have labels and then index:value pairs.
+
+    The regular expression `pattern` splits a line into its labels and its pairs. `size` is the
+    vectors' length, or None if the file states none. `first_index` is subtracted from every index.
+    """
 
     pattern: str
     size: int | None = None

@@ -1,4 +1,4 @@
-"""What the text formats share: cutting text into records, one for each row.
+"""`TextReader`, the base of the text formats, which cuts text into records, one for each row.
 
 Splits are ranges of bytes that start at a record. A compressed or UTF-16 file is one split.
 """
@@ -29,19 +29,24 @@ from diversity_spark.io.formats.text.encoding import (
 # Each column costs Python work in every batch; wider data belongs in one column of vectors.
 MAX_COLUMNS = 100_000
 
-# What is first read to find a split's start: enough for a few long rows, and little beside a split.
+# This much is read at first to find a split's start: enough for a few long rows, and far less than
+# a split.
 _WINDOW_BYTES = 2**17
-# A guess at how far text shrinks, which serves only to share out the work.
+# A guess at the compression ratio of text, used only to balance the work.
 _COMPRESSION_RATIO = 4
 # Past this, counting the rows before a split would take too long for one message.
 _MOST_COUNTED_BYTES = 2**28
 _BLANK = re.compile(rb"[\s\x1a]*")
-# As `TextReader.blank` gives it, for formats in which a line that starts with # is a comment.
+# The result of `TextReader.blank` for formats in which a line that starts with # is a comment.
 COMMENT_OR_BLANK = b" \t\r\n\x1a#", re.compile(rb"[\s\x1a]*|#.*", re.DOTALL)
 
 
 class BadRecord(Exception):
-    """The record that starts at byte `start` of a block cannot be read, because it `has` this."""
+    """An error in one record, which the reader turns into a message with the line's number.
+
+    `start` is the record's offset in the data being parsed, and `has` completes the sentence "The
+    line has ...".
+    """
 
     def __init__(self, start: int, has: str) -> None:
         self.start, self.has = int(start), has
@@ -49,7 +54,11 @@ class BadRecord(Exception):
 
 @dataclass(frozen=True)
 class Records:
-    """The records from `starts` to `ends` in `data`, which follows `line` lines of its split."""
+    """A run of records within a buffer of UTF-8 text.
+
+    Record i is `data[starts[i]:ends[i]]`. `line` counts the lines of the split that come before
+    `data`.
+    """
 
     data: bytes
     starts: np.ndarray
@@ -88,7 +97,12 @@ def line_ends(data: bytes, newline: bytes, final: bool) -> np.ndarray:
 
 @dataclass(frozen=True)
 class TextReader(FileReader):
-    """`preamble` is the text before the first record."""
+    """The base of readers that cut text into records and parse each record as a row.
+
+    `preamble` is the text before the first record, such as a header. A format provides `parse`. If
+    its records are not single lines, it also overrides `ends` and `first_record`. A format that is
+    slow to process raises `split_size_divisor`, to get smaller splits.
+    """
 
     storage: TextStorage
     preamble: bytes
@@ -101,7 +115,7 @@ class TextReader(FileReader):
         """One row for each record, with at least `columns`, or with all that the records have."""
 
     def fits(self, head: TextHead) -> bool:
-        """Whether this reader serves another file too, which saves working out its layout."""
+        """Whether this reader suits another file too, which saves detecting that file's layout."""
         return False
 
     def ends(self, data: bytes, final: bool) -> np.ndarray:
@@ -109,11 +123,14 @@ class TextReader(FileReader):
         return line_ends(data, self.storage.newline, final)
 
     def blank(self) -> tuple[bytes, re.Pattern[bytes]]:
-        """The bytes that a record which is no row may start with, and the pattern of all of it."""
+        """How to recognise records that are not rows, such as blank lines and comments.
+
+        It returns the bytes that such a record may start with, and a pattern for the whole record.
+        """
         return b" \t\r\n\x1a", _BLANK
 
     def first_record(self, window: bytes) -> int | None:
-        """Where a record surely starts in `window`, which starts at a line."""
+        """An offset at which a record surely starts, or None. `window` starts at a line."""
         return 0
 
     def as_one_split(self, file: File) -> list[Split]:
@@ -131,7 +148,7 @@ class TextReader(FileReader):
         return [Split(file.path, a, b, b - a) for a, b in pairwise(sorted(cuts))]
 
     def _cut(self, handle: pa.NativeFile, near: int) -> int:
-        """The start of a record soon after byte `near`, or 0 if none can be told."""
+        """The start of a record soon after byte `near`, or 0 if none is found."""
         for size in (_WINDOW_BYTES, 32 * _WINDOW_BYTES):
             window = handle.read_at(size, near)
             start = window.find(self.storage.newline) + 1
@@ -166,7 +183,7 @@ class TextReader(FileReader):
         return f"row {row:,} (line {line + 1:,})"
 
     def _counted(self, split: Split) -> tuple[int, int]:
-        """The split's rows and lines, which every later split's messages need."""
+        """The split's numbers of rows and lines, cached for messages about later splits."""
         if split not in self._counts:
             rows = lines = 0
             for records in self.records(split):
@@ -182,7 +199,7 @@ class TextReader(FileReader):
             yield from self.cut(split, chunks_of(handle, self.storage.compression, size))
 
     def cut(self, split: Split, chunks: Iterable[bytes]) -> Iterator[Records]:
-        """The records in the split's bytes, a block at a time, less those that are no rows."""
+        """Cut the split's bytes into records, a chunk at a time, and drop any that is no row."""
         skipped = None if split.start else self.preamble
         data, line = b"", 0
         for chunk in chain(decoded(split.path, chunks, self.storage), [None]):

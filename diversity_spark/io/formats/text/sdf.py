@@ -1,6 +1,7 @@
-"""SD files: molfiles, each followed by its data items and a line of `$$$$`.
+"""Reading and writing SD files: molfiles, each followed by its data items and a line of `$$$$`.
 
-The column `molecule` has the whole record, so an item that the first records lack is still kept.
+The column `molecule` has the whole record, so a data item that the first records lack is still
+kept.
 """
 
 import re
@@ -28,6 +29,8 @@ _ITEM = re.compile(r"(?m)^>[^<\n]*<([^\n]*)>[^\n]*\n((?:[^\n]+\n)*)\n?")
 
 @dataclass(frozen=True)
 class SdfReader(TextReader):
+    """A reader of SD files. Its columns are `title`, the data items and `molecule`."""
+
     columns_are_optional = True
 
     def ends(self, data: bytes, final: bool) -> np.ndarray:
@@ -88,7 +91,7 @@ def check_sdf(schema: pa.Schema) -> None:
 
 
 def write_sdf(tables: Iterable[pa.Table], schema: pa.Schema, file: IO[bytes]) -> None:
-    """Each record as it came, with a data item for each column that was added."""
+    """Write each record as it was read, with a data item for each column that was added."""
     for table in tables:
         for values in zip(*map(python_values, table.columns), strict=True):
             file.write(_record(dict(zip(schema.names, values, strict=True))).encode())

@@ -1,4 +1,4 @@
-"""SMILES files: a molecule a line, then its name or further fields."""
+"""Reading and writing SMILES files, whose lines have a molecule and then its name or fields."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -23,13 +23,14 @@ from diversity_spark.io.formats.text.records import (
 
 # A SMILES, with any ChemAxon extension between bars, and the rest of its line.
 _LINE = re.compile(r"\s*(\S*(?: \|[^|\t]*\|(?!\S))?)[ ]*\t?(.*)", re.DOTALL)
-# Other programs take all that follows a SMILES for its name. The order of the lines is the rank.
+# These columns are left out, since other programs take all that follows a SMILES for its name. The
+# order of the lines gives the rank.
 _NOT_WRITTEN = ("pick_rank", "pick_distance")
 
 
 @dataclass(frozen=True)
 class SmilesReader(TextReader):
-    """`gap` parts the fields after the first; None is any run of spaces."""
+    """A reader of SMILES files. `gap` separates the later fields; None means whitespace."""
 
     gap: str | None
 
@@ -90,7 +91,10 @@ def check_smi(schema: pa.Schema) -> None:
 
 
 def write_smi(tables: Iterable[pa.Table], schema: pa.Schema, file: IO[bytes]) -> None:
-    """The SMILES first, then the other columns. More than a name makes a table with a header."""
+    """Write the SMILES and then the other columns.
+
+    If there is more than a SMILES and a name, the file is tab-separated and has a header.
+    """
     first = _smiles_column(schema)
     assert first is not None
     names = [first, *(name for name in schema.names if name not in (first, *_NOT_WRITTEN))]
