@@ -6,12 +6,13 @@ from dataclasses import Field
 from typing import Any, ClassVar, Self
 
 from pyspark.ml import Transformer
-from pyspark.ml.param import Param, Params
+from pyspark.ml.param import Param
 from pyspark.ml.param.shared import HasFeaturesCol
 from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable
 
 from diversity_spark.common.errors import InputError, did_you_mean, shown
 from diversity_spark.common.options import SELECT, THIN, ArrayColumn, declared
+from diversity_spark.runtime.engines.spark.private_api import placeholder_parent
 from diversity_spark.verbs.select.api import select
 from diversity_spark.verbs.thin.api import thin
 
@@ -87,7 +88,7 @@ def _add_param(stage: type, name: str, option: Field[Any]) -> None:
         return self._set(**{name: value})
 
     about = getter.__doc__ = setter.__doc__ = option.metadata["help"]
-    setattr(stage, name, Param(Params._dummy(), name, about, _converter(name, option)))
+    setattr(stage, name, Param(placeholder_parent(), name, about, _converter(name, option)))
     setattr(stage, f"get{name[0].upper()}{name[1:]}", getter)
     setattr(stage, f"set{name[0].upper()}{name[1:]}", setter)
 

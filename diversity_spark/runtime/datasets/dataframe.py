@@ -9,14 +9,12 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from inspect import signature
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyspark
 from pyspark.sql import functions, types
-from pyspark.sql.pandas.types import from_arrow_type, to_arrow_schema
 
 from diversity_spark.common.errors import InputError
 from diversity_spark.common.options import Options, ReadOptions
@@ -39,8 +37,13 @@ from diversity_spark.runtime.datasets.frame_scans import (
 from diversity_spark.runtime.datasets.reading import OFFSET_BITS, Reader, Stretch
 from diversity_spark.runtime.engines.engine import Engine
 from diversity_spark.runtime.engines.shards import Shards
-from diversity_spark.runtime.engines.spark.jobs import is_connect, spark_job
+from diversity_spark.runtime.engines.spark.jobs import spark_job
 from diversity_spark.runtime.engines.spark.map_in_arrow import FrameShards
+from diversity_spark.runtime.engines.spark.private_api import (
+    from_arrow_type,
+    is_connect,
+    to_arrow_schema,
+)
 
 
 class _Copy(NamedTuple):
@@ -174,19 +177,15 @@ def _count_partitions(frame: Any) -> int:
 
 
 def _arrow_schema(schema: Any) -> pa.Schema:
-    # Newer Sparks want a zone for timestamps. Only feature types matter here, so any will do.
-    zone: dict[str, Any] = (
-        {"timezone": "UTC"} if "timezone" in signature(to_arrow_schema).parameters else {}
-    )
     for field in schema:
         try:
-            to_arrow_schema(types.StructType([field]), **zone)
+            to_arrow_schema(types.StructType([field]))
         except (TypeError, ValueError):
             raise InputError(
                 f"Column {field.name!r} has type {field.dataType.simpleString()}, which Spark "
                 "cannot pass through Arrow. Cast it or drop it."
             ) from None
-    return to_arrow_schema(schema, **zone)
+    return to_arrow_schema(schema)
 
 
 def _open(names: list[str], shard: int, batches: Iterator[pa.RecordBatch]) -> Iterator[Stretch]:

@@ -8,12 +8,14 @@ from typing import Any
 from pyspark import StorageLevel
 from pyspark.sql import functions
 
-from diversity_spark.runtime.engines.spark.jobs import is_connect
+from diversity_spark.runtime.engines.spark.private_api import (
+    COALESCE_CACHED_PARTITIONS,
+    is_connect,
+    source_node,
+)
 
 _HELD = ("InMemoryRelation", "LocalRelation")
 _MARK = "diversity_spark_run"
-# Without it, Spark 4 caches a shuffle's 200 partitions however few rows they have.
-_COALESCING = "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning"
 
 
 def cached(frame: Any, cleanup: ExitStack) -> Any:
@@ -24,7 +26,7 @@ def cached(frame: Any, cleanup: ExitStack) -> Any:
     # Spark knows a cache by its plan. The mark tells ours from the user's, and from another run's.
     marked = frame.select("*", functions.lit(secrets.randbits(62)).alias(_MARK))
     try:
-        with _switched_on(frame.sparkSession, _COALESCING):
+        with _switched_on(frame.sparkSession, COALESCE_CACHED_PARTITIONS):
             marked.persist(StorageLevel.DISK_ONLY)
     except Exception:  # Each serverless platform refuses with an error of its own.
         return None
@@ -54,22 +56,10 @@ def only_reads(frame: Any) -> bool:
     with suppress(Exception):
         if is_connect(frame):
             return bool(frame.storageLevel.useMemory or frame.storageLevel.useDisk)
-        return only_reads_files(frame) or _source(frame).nodeName() in _HELD
+        return source_node(frame) in ("HadoopFsRelation", *_HELD)
     return False
 
 
 def only_reads_files(frame: Any) -> bool:
     """The same, of files alone. Spark Connect does not tell."""
-    with suppress(Exception):
-        if not is_connect(frame) and (plan := _source(frame)).nodeName() == "LogicalRelation":
-            return bool(plan.relation().getClass().getSimpleName() == "HadoopFsRelation")
-    return False
-
-
-def _source(frame: Any) -> Any:
-    """The step of its plan below those that only choose columns."""
-    # A plan is optimised once, so a new one is needed to see the caches as they are now.
-    plan = frame.select("*")._jdf.queryExecution().optimizedPlan()
-    while plan.nodeName() == "Project" and plan.outputSet().subsetOf(plan.child().outputSet()):
-        plan = plan.child()
-    return plan
+    return source_node(frame) == "HadoopFsRelation"

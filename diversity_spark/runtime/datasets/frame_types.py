@@ -1,12 +1,12 @@
 """Types on the way out of a DataFrame: into another DataFrame, or into Parquet."""
 
 import pyarrow as pa
-from pyspark.sql.pandas.types import from_arrow_type
 
 from diversity_spark.common.errors import InputError
 from diversity_spark.io.formats.arrow_types import retyped_schema, with_nullable_members
 from diversity_spark.io.formats.spark_schema import SCHEMA_KEY, VERSION_KEY
 from diversity_spark.runtime.datasets.dataframe import FrameInput
+from diversity_spark.runtime.engines.spark.private_api import from_arrow_type
 
 
 def held_by_spark(field: pa.Field) -> pa.Field:

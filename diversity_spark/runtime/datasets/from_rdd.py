@@ -8,6 +8,7 @@ from pyspark.sql import SparkSession, types
 from diversity_spark.common.errors import InputError
 from diversity_spark.runtime.datasets.frame_head import SAMPLE_ROWS
 from diversity_spark.runtime.engines.spark.jobs import spark_job
+from diversity_spark.runtime.engines.spark.private_api import row_field_names
 
 
 def as_frame(rdd: Any) -> Any:
@@ -20,7 +21,7 @@ def as_frame(rdd: Any) -> Any:
     if not head:
         raise InputError("The RDD has 0 rows.")
     first = head[0]
-    if isinstance(first, dict) or hasattr(first, "_fields") or hasattr(first, "__fields__"):
+    if isinstance(first, dict) or _field_names(first) is not None:
         return session.createDataFrame(rdd.map(_plain))
     if isinstance(first, tuple) and not all(isinstance(x, int | float | np.number) for x in first):
         return session.createDataFrame(rdd.map(_plain))
@@ -31,6 +32,11 @@ def as_frame(rdd: Any) -> Any:
         return session.createDataFrame(floats, "features array<double>")
     schema = session.createDataFrame([(example,)], ["features"]).schema
     return session.createDataFrame(rdd.map(lambda record: (_cell(record),)), schema)
+
+
+def _field_names(record: object) -> list[str] | None:
+    """The field names of a named tuple or a Spark `Row`, or None for any other record."""
+    return getattr(record, "_fields", row_field_names(record))
 
 
 def _cell(value: Any) -> Any:
@@ -47,6 +53,6 @@ def _plain(record: Any) -> Any:
     """The record with numpy values as Python's, which is all that Spark can infer types from."""
     if isinstance(record, dict):
         return {name: _cell(value) for name, value in record.items()}
-    names = getattr(record, "_fields", None) or getattr(record, "__fields__", None)
+    names = _field_names(record)
     cells = tuple(map(_cell, record))
     return types.Row(*names)(*cells) if names else cells

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from diversity_spark.runtime.engines.engine import Engine
-from diversity_spark.runtime.engines.spark.jobs import is_connect
+from diversity_spark.runtime.engines.spark.private_api import forget_loaded_value, is_connect
 
 T = TypeVar("T")
 
@@ -72,8 +72,8 @@ def _from_file(path: Path) -> Any:
 
 def _from_broadcast(broadcast: Any) -> Any:
     value = broadcast.value
-    # A worker would keep every value that it has loaded. Without this one, it reads its file again.
-    vars(broadcast).pop("_value", None)
+    # A worker would otherwise hold every value that it has ever loaded.
+    forget_loaded_value(broadcast)
     return value
 
 

@@ -10,7 +10,8 @@ from diversity_spark.common.options import Resources
 from diversity_spark.compute.kernels.blas import one_thread
 from diversity_spark.runtime.engines.local import ThreadShards, usable_cores
 from diversity_spark.runtime.engines.shards import Shards
-from diversity_spark.runtime.engines.spark.jobs import is_connect, task_slots
+from diversity_spark.runtime.engines.spark.jobs import task_slots
+from diversity_spark.runtime.engines.spark.private_api import is_connect
 from diversity_spark.runtime.engines.spark.session import session_for, submitted
 
 

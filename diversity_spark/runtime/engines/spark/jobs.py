@@ -14,6 +14,7 @@ from zipimport import zipimporter
 from diversity_spark.common.errors import InputError
 from diversity_spark.common.progress import announce
 from diversity_spark.compute.kernels.blas import one_thread
+from diversity_spark.runtime.engines.spark.private_api import is_connect
 
 _MARK = "diversity-spark input error: "
 _MODULES_A_FREEZE = 100
@@ -54,10 +55,6 @@ def _forget_zip_finders() -> None:
     for path, finder in list(sys.path_importer_cache.items()):
         if isinstance(finder, zipimporter):
             sys.path_importer_cache.pop(path, None)
-
-
-def is_connect(session_or_frame: Any) -> bool:
-    return ".connect." in type(session_or_frame).__module__
 
 
 def task_slots(session: Any) -> int | None:

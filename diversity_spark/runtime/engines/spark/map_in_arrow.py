@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from diversity_spark.common.errors import InputError
 from diversity_spark.runtime.engines.shards import Producer, Router, Shards, Task, ranked, to_itself
-from diversity_spark.runtime.engines.spark.jobs import in_task, is_connect, result_limit, spark_job
+from diversity_spark.runtime.engines.spark.jobs import in_task, result_limit, spark_job
 from diversity_spark.runtime.engines.spark.pickled_chunks import (
     PARCELS,
     as_batch,
@@ -18,6 +18,7 @@ from diversity_spark.runtime.engines.spark.pickled_chunks import (
     unwrap,
     wrap,
 )
+from diversity_spark.runtime.engines.spark.private_api import is_connect
 from diversity_spark.runtime.engines.spark.rdd import RddShards
 
 # Turns the batches of one Spark partition into (shard, items) pairs.

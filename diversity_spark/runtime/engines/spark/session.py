@@ -11,13 +11,14 @@ from typing import Any
 from diversity_spark.common.errors import InputError
 from diversity_spark.common.options import Resources
 from diversity_spark.common.progress import announce
+from diversity_spark.runtime.engines.spark import private_api
 
 log = logging.getLogger(__name__)
 
 
 def submitted() -> bool:
     """Whether spark-submit started this process."""
-    return "PYSPARK_GATEWAY_PORT" in os.environ
+    return private_api.has_parent_jvm()
 
 
 @contextmanager
@@ -41,11 +42,10 @@ def session_for(options: Resources) -> Iterator[Any]:
 def _running_session() -> Any:
     if "pyspark" not in sys.modules:
         return None
-    from pyspark import SparkContext
     from pyspark.sql import SparkSession
 
     session = SparkSession.getActiveSession()
-    if session is None and SparkContext._active_spark_context is not None:
+    if session is None and private_api.has_active_context():
         return SparkSession.builder.getOrCreate()
     return session
 
@@ -63,9 +63,9 @@ def start_session(master: str | None, memory: int = Resources.memory) -> Any:
     if submitted() and master:
         raise InputError("Give `--master` to spark-submit, before the job's file.")
     verbose = log.isEnabledFor(logging.DEBUG)
-    if not submitted() and SparkContext._gateway is None:
+    if not submitted() and not private_api.is_jvm_connected():
         _launch_jvm(master, memory, verbose)
-    SparkContext._ensure_initialized()
+    private_api.connect_to_jvm()
     conf = SparkConf().setIfMissing("spark.app.name", "diversity-spark")
     if not submitted():
         conf.setAppName("diversity-spark").set("spark.ui.showConsoleProgress", "false")
@@ -80,7 +80,7 @@ def start_session(master: str | None, memory: int = Resources.memory) -> Any:
 
         raise SparkJobError(f"Spark did not start: {cause(str(error))}") from error
     if str(context.master).startswith("local") and "PYSPARK_PYTHON" not in os.environ:
-        context.pythonExec = sys.executable
+        private_api.set_worker_python(context, sys.executable)
     return SparkSession(context)
 
 
@@ -94,8 +94,7 @@ def _use_own_spark(home: str) -> None:
 
 
 def _launch_jvm(master: str | None, memory: int, verbose: bool) -> None:
-    from pyspark import SparkConf, SparkContext
-    from pyspark.java_gateway import launch_gateway
+    from pyspark import SparkConf
 
     from diversity_spark.runtime.engines.spark.java import java_home
     from diversity_spark.runtime.engines.spark.jobs import SparkJobError
@@ -114,7 +113,7 @@ def _launch_jvm(master: str | None, memory: int, verbose: bool) -> None:
     with tempfile.TemporaryFile() as noise:
         try:
             quiet = {} if verbose else {"stdout": noise, "stderr": noise}
-            SparkContext._ensure_initialized(gateway=launch_gateway(conf, quiet))
+            private_api.launch_jvm(conf, quiet)
         except Exception as error:
             noise.seek(0)
             lines = noise.read().decode(errors="replace").splitlines()
