@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from diversity_spark.common.errors import DiversityWarning, InputError
 from diversity_spark.compute.block import Block
-from diversity_spark.compute.labels import by_label
+from diversity_spark.compute.labels import split_by_label
 from diversity_spark.io.features import Features
 from diversity_spark.runtime.datasets.passes import BLOCK_BYTES, Pass, T
 from diversity_spark.runtime.datasets.reading import Reader, Stretch, Tally
@@ -222,10 +222,8 @@ def _deal(
 ) -> Iterator[tuple[int, Block | Tally]]:
     tallies: list[Tally] = []
     for block in reblock(read(shard, items, tallies), block_bytes):
-        targets = keys(block)
-        order = by_label(np.arange(len(block)), targets)
-        for rows in np.split(order, np.flatnonzero(np.diff(targets[order])) + 1):
-            yield int(targets[rows[0]]), block.take(rows)
+        for target, rows in split_by_label(keys(block)):
+            yield target, block.take(rows)
     yield 0, sum(tallies, Tally())
 
 
