@@ -32,7 +32,6 @@ from diversity_spark.runtime.datasets.frame_scans import (
     key_of,
     row_hash,
     rows_with_keys,
-    scanned_columns,
 )
 from diversity_spark.runtime.datasets.reading import OFFSET_BITS, Reader, Stretch
 from diversity_spark.runtime.engines.engine import Engine
@@ -46,12 +45,16 @@ from diversity_spark.runtime.engines.spark.private_api import (
 )
 
 
-class _Copy(NamedTuple):
-    """Cached `shards`, whose batches have the columns `names`: those `needed`, and perhaps more."""
+class _CachedColumns(NamedTuple):
+    """A copy of some `columns` of a DataFrame, cached on the executors as `shards`.
 
-    shards: Shards
-    names: list[str]
-    needed: Sequence[str]
+    `batch_names` names the columns of the shards' batches. These are `columns`, followed by `KEY`
+    if the copy lacks any column of the DataFrame.
+    """
+
+    shards: Shards[pa.RecordBatch]
+    columns: Sequence[str]
+    batch_names: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,29 +71,35 @@ class FrameInput(Input):
     column_bytes: Mapping[str, int]
     features: Features | None = None
     is_sorted: bool = False
-    copy: _Copy | None = None
+    copy: _CachedColumns | None = None
 
     def repeatable(self) -> Input:
         if self.is_sorted:
             return self
         in_order = replace(self, is_sorted=True, copy=None)
-        return in_order.persist(self.copy.needed)[0] if self.copy else in_order
+        return in_order.persist(self.copy.columns)[0] if self.copy else in_order
 
     def shards(self, columns: Sequence[str] | None = None) -> tuple[Shards, Open]:
-        if self.copy and columns is not None and set(columns) <= set(self.copy.names):
-            return self.copy.shards, partial(_open, self.copy.names)
+        if self.copy and columns is not None and set(columns) <= set(self.copy.batch_names):
+            return self.copy.shards, partial(_open, self.copy.batch_names)
         return self._shards_of(self.frame), partial(_open, self.schema.names)
 
-    def persist(self, columns: Sequence[str]) -> tuple[Input, int]:
-        """With a cached copy of `columns`, where allowed; and the bytes that a row then sheds."""
-        names = scanned_columns(self.column_bytes, columns)
-        left = sum(size for name, size in self.column_bytes.items() if name not in names)
-        frame = self.frame
-        if len(names) < len(self.schema):
-            frame = frame.select(*self._plain(names), key_of(frame, self._plain(names)).alias(KEY))
-            names = [*names, KEY]
+    def persist(self, columns: Sequence[str]) -> tuple["FrameInput", int]:
+        """This input with a cached copy of `columns`, and the bytes a row that the copy leaves out.
+
+        `columns` are in the DataFrame's order. Where the platform refuses to cache, the result is
+        this input itself and 0.
+        """
+        frame, batch_names = self.frame, list(columns)
+        if len(columns) < len(self.schema):
+            plain = self._plain(columns)
+            frame = frame.select(*plain, key_of(frame, plain).alias(KEY))
+            batch_names.append(KEY)
         shards = self._shards_of(frame).through(partial(cached, cleanup=self.engine.cleanup))
-        return (replace(self, copy=_Copy(shards, names, columns)), left) if shards else (self, 0)
+        if shards is None:
+            return self, 0
+        left_out = sum(size for name, size in self.column_bytes.items() if name not in columns)
+        return replace(self, copy=_CachedColumns(shards, columns, batch_names)), left_out
 
     def _shards_of(self, frame: Any) -> FrameShards:
         if self.is_sorted:

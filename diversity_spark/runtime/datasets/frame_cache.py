@@ -10,11 +10,8 @@ from pyspark.sql import functions
 
 from diversity_spark.runtime.engines.spark.private_api import (
     COALESCE_CACHED_PARTITIONS,
-    is_connect,
-    source_node,
 )
 
-_HELD = ("InMemoryRelation", "LocalRelation")
 _MARK = "diversity_spark_run"
 
 
@@ -49,17 +46,3 @@ def _switched_on(session: Any, setting: str) -> Iterator[None]:
                 session.conf.set(setting, "true")
                 restore.callback(session.conf.unset, setting)
         yield
-
-
-def only_reads(frame: Any) -> bool:
-    """Whether it is no more than some columns of files, or of a cache. If in doubt, it is not."""
-    with suppress(Exception):
-        if is_connect(frame):
-            return bool(frame.storageLevel.useMemory or frame.storageLevel.useDisk)
-        return source_node(frame) in ("HadoopFsRelation", *_HELD)
-    return False
-
-
-def only_reads_files(frame: Any) -> bool:
-    """The same, of files alone. Spark Connect does not tell."""
-    return source_node(frame) == "HadoopFsRelation"

@@ -12,6 +12,8 @@ from pyspark.sql import functions
 from scipy.spatial.distance import pdist
 
 from diversity_spark import InputError, StreamSelector, evaluate, select
+from diversity_spark.runtime.datasets.persisting import FrameOrigin, evaluated_once, origin_of
+from diversity_spark.runtime.engines.spark.private_api import is_connect
 from tests.cases import cloud
 
 POINTS = cloud(1, 400)
@@ -219,3 +221,24 @@ def test_other_columns_may_hold_what_python_cannot(spark, effort):
     assert rows.dtypes[:-2] == frame.dtypes
     told = rows.selectExpr("s.v[0]", "string(d)", "string(t)", "size(a)").collect()
     assert list(map(tuple, told)) == [(x, "0001-01-01", "0001-01-01 00:00:00", 0) for x in (0, 8)]
+
+
+def test_only_a_query_is_cached_whole(spark, frame, tmp_path, persisted):
+    frame.write.parquet(str(tmp_path / "rows"))
+    files = spark.read.parquet(str(tmp_path / "rows"))
+    query, users = files.where("id > 1"), files.where("id > 2").cache()
+    stream = spark.readStream.format("rate").load()
+    # Connect shows no plan, so it cannot tell files from a query.
+    of_files = FrameOrigin.QUERY if is_connect(spark) else FrameOrigin.FILES
+    for data, origin in [
+        (files.select("v"), of_files),
+        (query, FrameOrigin.QUERY),
+        (users, FrameOrigin.CACHE),
+        (stream, FrameOrigin.NONE),
+        (POINTS, FrameOrigin.NONE),
+    ]:
+        assert origin_of(data) is origin
+        persisted.clear()
+        with evaluated_once(data) as rows:
+            assert (rows is not data) == bool(persisted) == (origin is FrameOrigin.QUERY)
+    users.unpersist()
