@@ -9,6 +9,7 @@ from pyspark.ml import Transformer
 from pyspark.ml.param import Param
 from pyspark.ml.param.shared import HasFeaturesCol
 from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable
+from pyspark.sql import DataFrame
 
 from diversity_spark.common.errors import InputError, did_you_mean, shown
 from diversity_spark.common.options import SELECT, THIN, ArrayColumn, declared
@@ -18,7 +19,8 @@ from diversity_spark.verbs.thin.api import thin
 
 __all__ = ["DiversitySelector", "DiversityThinner"]
 
-# A stage takes a DataFrame and gives one, on that DataFrame's session.
+# Options that get no Param. A stage takes a DataFrame and returns one, on that DataFrame's session,
+# so it has no files and no choice of engine. `featuresCol` takes the place of `features`.
 _NOT_FOR_A_STAGE = (
     *("features", "engine", "master", "output", "report", "overwrite", "safe_cells"),
     *("format", "encoding", "delimiter", "decimal", "header", "quotes", "dropped", "id"),
@@ -31,7 +33,10 @@ def _camel_case(name: str) -> str:
 
 
 class _Stage(Transformer, HasFeaturesCol, DefaultParamsReadable, DefaultParamsWritable):
-    """A stage with a Param for each option of its `command`."""
+    """The base of both stages. A subclass names a `command`, and gets a Param for each option.
+
+    `_options` maps each Param's name to the option's declaration.
+    """
 
     _options: ClassVar[dict[str, Field[Any]]]
 
@@ -58,12 +63,18 @@ class _Stage(Transformer, HasFeaturesCol, DefaultParamsReadable, DefaultParamsWr
         return self._set(featuresCol=value)
 
     def _arguments(self) -> dict[str, Any]:
+        """The Params' values, as keyword arguments for `select` or `thin`."""
         options = {o.name: self.getOrDefault(name) for name, o in self._options.items()}
         return {"features": [self.getFeaturesCol()], **options}
 
 
-def _converter(name: str, option: Field[Any]) -> Callable[[Any], Any]:
-    def convert(value: Any) -> Any:
+def _converter(name: str, option: Field[Any]) -> Callable[[object], str | int | float | None]:
+    """The function that checks and converts a value for the Param `name`.
+
+    A saved stage stores its Params as JSON, so arrays and tables are refused.
+    """
+
+    def convert(value: Any) -> str | int | float | None:
         if value is None:
             return None
         try:
@@ -81,6 +92,8 @@ def _converter(name: str, option: Field[Any]) -> Callable[[Any], Any]:
 
 
 def _add_param(stage: type, name: str, option: Field[Any]) -> None:
+    """Give the class `stage` the Param `name`, with its `get` and `set` methods."""
+
     def getter(self: _Stage) -> Any:
         return self.getOrDefault(name)
 
@@ -98,7 +111,7 @@ class DiversitySelector(_Stage, command=SELECT):
 
     `featuresCol` names the vector column. The other Params are `select`'s options in camel case,
     such as `k`, `metric`, `objective` and `coresetSize`, each with its `get` and `set` method;
-    `explainParams()` lists them. `include` and `awayFrom` are paths, so that they can be saved.
+    `explainParams()` lists them. `include` and `awayFrom` are paths, so the stage can be saved.
 
     The picks depend on every row, so `transform` runs its Spark jobs at once.
 
@@ -108,12 +121,12 @@ class DiversitySelector(_Stage, command=SELECT):
         >>> picks = pipeline.fit(documents).transform(documents)
     """
 
-    def _transform(self, dataset: Any) -> Any:
+    def _transform(self, dataset: DataFrame) -> DataFrame:
         return select(dataset, **self._arguments()).rows
 
 
 class DiversityThinner(_Stage, command=THIN):
-    """Drops the rows that are near a kept one, and adds no column.
+    """Removes near-duplicates: drops each row that is near a kept row. It adds no column.
 
     Its Params are `featuresCol` and `thin`'s options in camel case, such as `minDistance`,
     `maxSimilarity`, `keep`, `score` and `groupBy`. `transform` runs its Spark jobs at once.
@@ -122,5 +135,5 @@ class DiversityThinner(_Stage, command=THIN):
         >>> DiversityThinner(metric="cosine", maxSimilarity=0.9).transform(documents)
     """
 
-    def _transform(self, dataset: Any) -> Any:
+    def _transform(self, dataset: DataFrame) -> DataFrame:
         return thin(dataset, **self._arguments()).rows

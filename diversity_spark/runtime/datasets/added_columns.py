@@ -1,4 +1,4 @@
-"""Adding a result's columns to input rows, without overwriting one of theirs."""
+"""Adding a result's columns to the input's rows, without overwriting a column of the input."""
 
 import warnings
 from collections.abc import Collection, Mapping
@@ -14,7 +14,11 @@ COUNT_COLUMN = "pick_count"
 
 
 def free_names(names: list[Any], added: Collection[str]) -> list[Any]:
-    """The column names, with `input_` before any that an `added` one would overwrite."""
+    """The column `names`, with `input_` put before each that clashes with an `added` name.
+
+    The prefix is repeated until the name is unique. Names are compared without regard to case, and
+    `added` must be in lower case.
+    """
     taken = {str(name).casefold() for name in names}
     freed = []
     for name in names:
@@ -27,13 +31,17 @@ def free_names(names: list[Any], added: Collection[str]) -> list[Any]:
 
 
 def with_columns(rows: pa.Table, added: Mapping[str, pa.Array]) -> pa.Table:
-    """`rows`, then the `added` columns, with the metadata that is true of them."""
+    """`rows` followed by the `added` columns, with the schema's metadata brought up to date.
+
+    An input column whose name clashes with an added one is renamed, with a warning.
+    """
     names = free_names(rows.column_names, added)
     for old, new in zip(rows.column_names, names, strict=True):
         if old != new:
-            told = f"The input's column {old!r} comes back as {new!r}."
-            warnings.warn(told, DiversityWarning, stacklevel=2)
-    # First alone, or what it says of a column that was renamed would pass to the added one.
+            message = f"The input's column {old!r} comes back as {new!r}."
+            warnings.warn(message, DiversityWarning, stacklevel=2)
+    # The metadata is updated once before the columns are added. Otherwise its entry for a renamed
+    # column would be taken to describe the added column that now has that name.
     renamed = rows.rename_columns(names).replace_schema_metadata(rows.schema.metadata)
     rows = renamed.replace_schema_metadata(still_true(renamed.schema))
     for name, column in added.items():

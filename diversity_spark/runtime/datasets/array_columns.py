@@ -1,4 +1,7 @@
-"""Scores and groups that come as arrays. They are read as columns, and left out of every result."""
+"""Options that are given as arrays with one value a row, such as scores and groups.
+
+Each array is attached to the input as one more column, which no result includes.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -27,7 +30,7 @@ def with_array_columns(dataset: Dataset, options: Options) -> Dataset:
     for name, column in given.items():
         if column in opened.schema.names:
             raise InputError(f"The input has a column named {str(column)!r}; rename it.")
-        columns[str(column)] = values = _one_a_row(column.values, name)
+        columns[str(column)] = values = _as_flat_column(column.values, name)
         if len(values) != opened.known_rows:
             raise InputError(
                 f"{flag(name)} has {len(values):,} values, but the input has "
@@ -37,7 +40,8 @@ def with_array_columns(dataset: Dataset, options: Options) -> Dataset:
     return replace(dataset, input=replace(opened, source=source, schema=source.schema))
 
 
-def _one_a_row(values: Iterable[Any], option: str) -> pa.Array:
+def _as_flat_column(values: Iterable[Any], option: str) -> pa.Array:
+    """`values` as an Arrow array of scalars. An array of shape (n, 1) is flattened."""
     if hasattr(type(values), "columns"):
         raise InputError(f"{flag(option)} needs one value a row, not a table; give its column.")
     column = as_column(values)

@@ -1,6 +1,6 @@
-"""A second table's points, shared with every task, and each input row's nearest among them.
+"""The points of a second table, broadcast to every task, and the search for the nearest of them.
 
-They are the rows that the picks keep away from, or the picks that rows are assigned to.
+The second table holds the --away-from rows, or the picks that `assign` assigns rows to.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -22,13 +22,16 @@ from diversity_spark.runtime.datasets.reblocking import reblock
 from diversity_spark.runtime.datasets.second_table import SecondTable
 from diversity_spark.runtime.engines.broadcast import Broadcasts
 
-# The points that a task loads at once. Larger parts are searched a little faster.
+# The most bytes of points that a task loads at once. Larger parts are searched a little faster.
 _PART_BYTES = 64 * 2**20
 
 
 @dataclass(frozen=True)
 class BroadcastPoints:
-    """`rows` broadcast points, in parts that a task loads one at a time."""
+    """Points that every task can search, in `parts` that a task loads one at a time.
+
+    Each part is a function that loads its points. `rows` counts the points of all parts.
+    """
 
     parts: tuple[Callable[[], Points], ...] = ()
     rows: int = 0
@@ -37,11 +40,15 @@ class BroadcastPoints:
         return self.rows
 
     def plus(self, points: Points, broadcasts: Broadcasts) -> "BroadcastPoints":
+        """These points followed by `points`, which are broadcast as one more part."""
         part = broadcasts.put(points, points.nbytes)
         return BroadcastPoints((*self.parts, part), self.rows + len(points))
 
     def nearest(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
-        """For each point, the position of its nearest (the first of equals) and the distance."""
+        """For each of `points`, the position of the nearest broadcast point, and its distance.
+
+        Ties go to the lowest position.
+        """
         owners, gaps, before = np.zeros(len(points), np.int64), np.full(len(points), np.inf), 0
         for load in self.parts:
             found, distances = nearest_in_bulk(points, part := load())
@@ -51,15 +58,19 @@ class BroadcastPoints:
         return owners, gaps
 
     def measure(self, block: Block) -> Block:
-        """The block, tagged with each row's distance to the nearest of these, if that is less."""
+        """The block with each row's distance to the nearest broadcast point as its `GAP` tag.
+
+        A row that already has a smaller gap keeps it.
+        """
         gaps = np.minimum(self.nearest(block.points)[1], block.tags.get(GAP, np.inf))
         return replace(block, tags={**block.tags, GAP: gaps}) if self.parts else block
 
 
 def features_of(second: SecondTable, like: Features, options: ReadOptions) -> Features:
-    """The input's feature columns if `second` has them, else the ones it would have as an input.
+    """The features with which to read `second`, given the input's features `like`.
 
-    They have the input's scale.
+    They use the input's feature columns if `second` has them all, and otherwise the columns that
+    would be detected if `second` were the input. They have the input's metric and scale.
     """
     named = all(spelt_like(name, second.schema.names) for name in like.columns)
     options = replace(options, features=like.names if named else None, metric=like.metric)
@@ -84,7 +95,7 @@ def features_of(second: SecondTable, like: Features, options: ReadOptions) -> Fe
 def read_away_from(
     second: SecondTable, features: Features, broadcasts: Broadcasts, memory: int
 ) -> BroadcastPoints:
-    """All usable rows of `second`."""
+    """Broadcast the points of all usable rows of `second`."""
     read = read_second_table(second.batches(features.columns), features, "--away-from rows")
     return share_points((block for _, block in read), broadcasts, memory)
 
@@ -92,14 +103,17 @@ def read_away_from(
 def read_second_table(
     batches: Iterable[pa.RecordBatch], features: Features, what: str
 ) -> Iterator[tuple[pa.RecordBatch, Block]]:
-    """Each batch with the block of its usable rows, whose ids are their positions from 0."""
+    """Yield each batch with the block of its usable rows, and then report any skipped rows.
+
+    A row's id is its position in the table, from 0. `what` names the rows in the warning.
+    """
     tallies: list[Tally] = []
     yield from Reader(features).read(Stretch(batches, 0, lambda row: f"row {row + 1:,}"), tallies)
     sum(tallies, Tally()).report_skipped(what=what)
 
 
 def share_points(blocks: Iterable[Block], broadcasts: Broadcasts, memory: int) -> BroadcastPoints:
-    """The blocks' points, of which the driver holds one part at a time."""
+    """Broadcast the points of `blocks`. The driver reads them one part at a time."""
     shared = BroadcastPoints()
     for block in reblock(filter(len, blocks), min(_PART_BYTES, memory // 4)):
         shared = shared.plus(block.points, broadcasts)

@@ -1,12 +1,17 @@
-"""A dataset: an input's usable rows as partitions of blocks, written once for every engine."""
+"""`Dataset`, the usable rows of an input as partitions of blocks, and `Input`, their source.
+
+The algorithms are written against `Dataset`, so the same code runs on every engine and every kind
+of input. `Dataset.reduce` runs a pass: each task reads its partition as blocks, the pass looks at
+each block, and the findings are merged.
+"""
 
 import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
-from typing import Any
+from functools import partial
+from typing import Any, Generic
 
 import numpy as np
 import pyarrow as pa
@@ -19,22 +24,28 @@ from diversity_spark.runtime.datasets.passes import BLOCK_BYTES, Pass, T
 from diversity_spark.runtime.datasets.reading import Reader, Stretch, Tally
 from diversity_spark.runtime.datasets.reblocking import reblock
 from diversity_spark.runtime.engines.engine import Engine
-from diversity_spark.runtime.engines.shards import Shards
+from diversity_spark.runtime.engines.shards import Item, Shards, Task
 
+# Gives each row of a block the number of the partition that it goes to.
 Keys = Callable[[Block], np.ndarray]
-# Turns the items of one shard into stretches of rows.
-Open = Callable[[int, Iterator[Any]], Iterator[Stretch]]
-# Turns the items of one shard into blocks, and adds what it read to the list.
-Read = Callable[[int, Iterator[Any], list[Tally]], Iterator[Block]]
-# A partition's findings, which are none if it is empty, and what it read.
-Outcome = tuple[list[Any], Tally]
+# Changes a block, or leaves out some of its rows.
+Step = Callable[[Block], Block]
+# Takes a shard's number and its items, and yields the shard's rows as stretches of Arrow batches.
+Open = Callable[[int, Iterator[Item]], Iterator[Stretch]]
+# The same for blocks of usable rows. It appends the tallies of what it reads to the list.
+ReadBlocks = Callable[[int, Iterator[Item], list[Tally]], Iterator[Block]]
+# What a pass found in one or more neighbouring partitions, and the tally of the rows that it read
+# there. The list of findings is empty if no row reached the pass.
+PartialResult = tuple[list[T], Tally]
 
 
-class Input(ABC):
-    """Where a dataset's rows come from.
+class Input(ABC, Generic[Item]):
+    """The source of a dataset's rows: the splits of files or of data in memory, or a DataFrame.
 
-    `known_rows` is their count where that is known before any pass, and `estimated_rows` a guess
-    that errs high, or None. `features` give their types to the text in rows that come back.
+    `Item` is the type of the items in its shards. `known_rows` is the number of rows, if that is
+    known before any pass. `estimated_rows` is an estimate that errs high, or None. `features`
+    convert the feature columns that were read as text, when rows are returned to the user. They are
+    None if the rows are returned as a DataFrame.
     """
 
     engine: Engine
@@ -45,69 +56,85 @@ class Input(ABC):
 
     @property
     def in_memory(self) -> bool:
+        """Whether the rows are held in the driver's memory, as those of an array are."""
         return False
 
     @property
     def estimated_bytes(self) -> int:
-        """About what the whole rows take, or 0 where that is unknown."""
+        """The approximate size of all rows with all their columns, or 0 if it is unknown."""
         return 0
 
     @abstractmethod
-    def shards(self, columns: Sequence[str] | None = None) -> tuple[Shards, Open]:
-        """The shards, and how a task opens one: with at least `columns`, or with all."""
+    def shards(self, columns: Sequence[str] | None = None) -> tuple[Shards[Item], Open[Item]]:
+        """The input's shards, and the function with which a task reads one of them.
+
+        The batches that are read have at least `columns`, or all columns if that is None.
+        """
 
     @abstractmethod
     def extend(self, pool: Block, found: Block) -> Block:
-        """`pool`, then the rows of `found` that it lacks. `found` is from one later pass.
+        """The rows of `pool`, followed by the rows of `found` that `pool` lacks.
 
-        The points of `pool` keep their positions. Use this, never ids, to combine the rows of
-        different passes: a DataFrame's ids mean nothing beyond their pass.
+        `found` must come from a single later pass. The points of `pool` keep their positions.
+        Always combine the rows of different passes with this method, never by their ids: a
+        DataFrame's ids are valid only within one pass.
         """
 
     @abstractmethod
     def fetch(self, block: Block) -> pa.Table:
-        """The whole input rows of `block`, in its order."""
+        """The input's rows for the points of `block`, in the same order and with all columns."""
 
     @abstractmethod
     def present(self, rows: pa.Table, block: Block, added: int) -> tuple[Any, np.ndarray | None]:
-        """The fetched `rows` of `block`, which end in `added` new columns, in the kind of table
-        that came in; and their positions, in an input that is held in memory.
+        """Convert `rows` to the kind of table that the user gets for this input.
+
+        `rows` are the fetched rows of `block`, and their last `added` columns are new. Returns the
+        table, and the rows' positions in the input if it is held in memory, or else None.
         """
 
-    def repeatable(self) -> "Input":
-        """The same input, such that a retried task gives each row the same id."""
+    def repeatable(self) -> "Input[Item]":
+        """The same input, arranged so that a retried task gives each row the same id as before."""
         return self
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """`row_bytes` estimates what one row takes in a block, and `memory` bounds what a pass brings
-    back. `tally` is what an earlier pass read, which every later one must read too. The
-    `steps` leave out `left_out` of its usable rows.
+    """The usable rows of an input, as `partitions` partitions of blocks. It is immutable.
+
+    A pass makes blocks from `input` with `reader`, shuffles their rows by `keys` if there are any,
+    and applies the `steps` to each block. `left_out` is the number of usable rows that the steps
+    drop.
+
+    `row_bytes` estimates the size of one row in a block, and `memory` limits the bytes that a pass
+    brings back to the driver. `tally` counts the rows that an earlier pass read, and every later
+    pass must read the same rows.
     """
 
-    input: Input
+    input: Input[Any]
     reader: Reader
     partitions: int
     row_bytes: int
     memory: int
     tally: Tally | None = None
     keys: Keys | None = None
-    steps: tuple[Callable[[Block], Block], ...] = ()
+    steps: tuple[Step, ...] = ()
     left_out: int = 0
 
-    def map(self, step: Callable[[Block], Block]) -> "Dataset":
-        """The dataset whose blocks have been through `step`, after any shuffle."""
+    def map(self, step: Step) -> "Dataset":
+        """The dataset with `step` applied to each block, after any shuffle and earlier steps."""
         return replace(self, steps=(*self.steps, step))
 
     def through_steps(self, block: Block) -> Block:
-        """A block as this dataset's passes would see it."""
-        return reduce(lambda changed, step: step(changed), self.steps, block)
+        """`block` after all of the dataset's steps, as a pass would see it."""
+        for step in self.steps:
+            block = step(block)
+        return block
 
     def shuffle(self, keys: Keys | None) -> "Dataset":
-        """The same rows, each in the partition that `keys` gives it, or for None as they are read.
+        """The same rows, each in the partition that `keys` gives it.
 
-        Rows keep their ids, and their order within a partition.
+        If `keys` is None, rows stay in the partition that reads them. Rows keep their ids, and
+        their order within a partition.
         """
         return replace(self, keys=keys, input=self.input.repeatable() if keys else self.input)
 
@@ -115,49 +142,58 @@ class Dataset:
         return replace(self, reader=reader)
 
     def within_driver_limit(self) -> "Dataset":
-        """With `memory` lowered to what the engine can collect. This starts Spark."""
+        """The dataset with `memory` lowered to what the engine can collect. This starts Spark."""
         limit = self.input.shards()[0].result_limit()
         return replace(self, memory=min(self.memory, limit or self.memory))
 
     def counted(self, tally: Tally) -> "Dataset":
-        """The dataset that knows what a pass read. The first time, skipped rows are reported."""
+        """The dataset with the `tally` of a pass recorded.
+
+        The first tally also warns of skipped rows, or refuses an input that has too many.
+        """
         if self.tally is None:
             tally.report_skipped(self.reader.needs)
         return replace(self, tally=tally)
 
     @property
     def usable_rows(self) -> int:
+        """How many rows a pass sees. The dataset must have been `counted`."""
         assert self.tally is not None, "only a counted dataset knows"
         return self.tally.usable - self.left_out
 
     def reduce(self, work: Pass[T], label: str) -> tuple[T | None, Tally]:
-        """The pass's result, or None if there is no usable row; and what it read."""
+        """Run the pass `work`, and return its result and the tally of the rows that it read.
+
+        The result is None if there is no usable row. Findings that would not fit `memory` together
+        are merged by further tasks before they reach the driver.
+        """
         shards, read = self._shards()
         block_bytes = work.block_bytes(self.memory)
-        task: Any = partial(_look, read, self.steps, work, block_bytes)
+        task: Task[Any, PartialResult[T]] = partial(_run_pass, read, self.steps, work, block_bytes)
         for count in merge_levels(shards.count, work.result_bytes(self.row_bytes), self.memory):
-            router = partial(_to_neighbours, task, shards.count, count)
+            router = partial(_route_to_merge, task, shards.count, count)
             shards, task = shards.exchange(router, count, label), partial(_merge, work)
         findings, tally = _combined(shards.collect(task, label))
         self.check(tally)
         return work.on_driver(findings) if findings else None, tally
 
     def scan(self, work: Pass[T], label: str) -> T:
-        """The result of a pass over a dataset that is known to have usable rows."""
+        """Run a pass over a dataset that is known to have usable rows, and return its result."""
         found, _ = self.reduce(work, label)
         assert found is not None
         return found
 
-    def _shards(self) -> tuple[Shards, Read]:
+    def _shards(self) -> tuple[Shards[Any], ReadBlocks[Any]]:
+        """One shard for each partition, after any shuffle, and the function that reads one."""
         shards, open_shard = self.input.shards(self.reader.columns)
         read = partial(_read, open_shard, self.reader)
         if self.keys is None:
             return shards, read
-        router = partial(_deal, read, self.keys, min(BLOCK_BYTES, self.memory))
-        return shards.exchange(router, self.partitions, "Partitioning"), _receive
+        router = partial(_route_by_key, read, self.keys, min(BLOCK_BYTES, self.memory))
+        return shards.exchange(router, self.partitions, "Partitioning"), _read_shuffled
 
     def check(self, tally: Tally) -> None:
-        """Refuse a pass that read other rows than the first did."""
+        """Refuse a pass that counted other rows than the first pass, and warn if values changed."""
         first = self.tally or tally
         if (first.rows, first.skipped) != (tally.rows, tally.skipped):
             raise InputError(
@@ -174,26 +210,38 @@ class Dataset:
 
 
 def merge_levels(count: int, result_bytes: int, memory: int) -> list[int]:
-    """How many results are left after each round of merging, until they fit `memory` together."""
+    """How many results are left after each round of merging `count` results.
+
+    The rounds go on until the results, of `result_bytes` each, fit in `memory` together, or two are
+    left. The list is empty if no merging is needed.
+    """
     fitting = max(2, memory // max(result_bytes, 1))
     levels = []
     while count > fitting:
-        # The square root keeps many tasks busy and leaves the driver more than the bare minimum.
+        # A task merges at most `fitting` results. Where that would leave very few, the square root
+        # of the count is left instead, which keeps more tasks busy and gives the driver more.
         count = max(math.ceil(count / fitting), min(fitting, math.ceil(math.sqrt(count))))
         levels.append(count)
     return levels
 
 
 def _read(
-    open_shard: Open, reader: Reader, shard: int, items: Iterator[Any], tallies: list[Tally]
+    open_shard: Open[Item], reader: Reader, shard: int, items: Iterator[Item], tallies: list[Tally]
 ) -> Iterator[Block]:
+    """The `ReadBlocks` for an input's own shards."""
     for stretch in open_shard(shard, items):
         yield from (block for _, block in reader.read(stretch, tallies) if len(block))
 
 
-def _look(
-    read: Read, steps: Sequence[Any], work: Pass[T], block_bytes: int, shard: int, items: Any
-) -> Outcome:
+def _run_pass(
+    read: ReadBlocks[Item],
+    steps: Sequence[Step],
+    work: Pass[T],
+    block_bytes: int,
+    shard: int,
+    items: Iterator[Item],
+) -> PartialResult[T]:
+    """The task that runs a pass over one partition."""
     tallies: list[Tally] = []
     blocks = reblock(read(shard, items, tallies), block_bytes)
     for step in steps:
@@ -201,25 +249,32 @@ def _look(
     return work.over_partition(blocks), sum(tallies, Tally())
 
 
-def _to_neighbours(
-    task: Callable[[int, Any], Outcome], before: int, after: int, shard: int, items: Any
-) -> Iterator[tuple[int, Outcome]]:
+def _route_to_merge(
+    task: Task[Item, PartialResult[T]], before: int, after: int, shard: int, items: Iterator[Item]
+) -> Iterator[tuple[int, PartialResult[T]]]:
+    """Run `task` on one of `before` shards, and send its result to one of `after` shards.
+
+    Neighbouring shards send to the same target, so the results stay in order.
+    """
     yield shard * after // before, task(shard, items)
 
 
-def _merge(work: Pass[T], shard: int, outcomes: Iterator[Outcome]) -> Outcome:
-    findings, tally = _combined(list(outcomes))
+def _merge(work: Pass[T], shard: int, results: Iterator[PartialResult[T]]) -> PartialResult[T]:
+    """The task that merges the results that its shard received."""
+    findings, tally = _combined(list(results))
     return [work.merge(findings)] if len(findings) > 1 else findings, tally
 
 
-def _combined(outcomes: list[Outcome]) -> Outcome:
-    findings = [found for part, _ in outcomes for found in part]
-    return findings, sum((tally for _, tally in outcomes), Tally())
+def _combined(results: list[PartialResult[T]]) -> PartialResult[T]:
+    """All findings in one list, not yet merged, and the sum of the tallies."""
+    findings = [found for part, _ in results for found in part]
+    return findings, sum((tally for _, tally in results), Tally())
 
 
-def _deal(
-    read: Read, keys: Keys, block_bytes: int, shard: int, items: Iterator[Any]
+def _route_by_key(
+    read: ReadBlocks[Item], keys: Keys, block_bytes: int, shard: int, items: Iterator[Item]
 ) -> Iterator[tuple[int, Block | Tally]]:
+    """Send each row to the partition that `keys` gives it, and the shard's tally to partition 0."""
     tallies: list[Tally] = []
     for block in reblock(read(shard, items, tallies), block_bytes):
         for target, rows in split_by_label(keys(block)):
@@ -227,7 +282,10 @@ def _deal(
     yield 0, sum(tallies, Tally())
 
 
-def _receive(shard: int, items: Iterator[Block | Tally], tallies: list[Tally]) -> Iterator[Block]:
+def _read_shuffled(
+    shard: int, items: Iterator[Block | Tally], tallies: list[Tally]
+) -> Iterator[Block]:
+    """The `ReadBlocks` for the shards that `_route_by_key` fills."""
     for item in items:
         if isinstance(item, Tally):
             tallies.append(item)

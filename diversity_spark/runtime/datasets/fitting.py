@@ -1,4 +1,4 @@
-"""Fitting `--scale` to a dataset in one pass."""
+"""Fitting --scale to a dataset, with one pass that gathers the moments of its columns."""
 
 from dataclasses import dataclass, replace
 
@@ -15,32 +15,38 @@ from diversity_spark.io.features.scaling import WHITEN, Scaling, scaled
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.passes import Pass
 
-# A task holds the products of two stretches of rows, their sum, and one term of it.
+# How many d × d matrices a task holds at once under --scale whiten: the products of two stretches
+# of rows, their merged sum, and one term of that sum.
 _MATRICES_HELD = 4
 
 
 def with_scale(dataset: Dataset, method: str | None) -> Dataset:
-    """The dataset whose points are scaled, and whose passes look for signs of a poor distance."""
+    """The dataset with its points scaled by `method`, or left unscaled if that is None.
+
+    In both cases, its passes also look for signs that the metric does not suit the data.
+    """
     dataset = dataset.with_reader(replace(dataset.reader, finds_signs=True))
     if method is None:
         return dataset
-    features, work = (
-        dataset.reader.features,
-        _MomentsPass(dataset.reader.features.dimensions, method),
-    )
+    features = dataset.reader.features
+    work = _MomentsPass(features.dimensions, method)
     _check(features, work, dataset.memory)
-    # Every finite row counts: one that is zero has a direction once it is centered.
+    # Reading as euclidean keeps every finite row. Cosine would skip a row of zeros, which does have
+    # a direction once it is centered.
     finite = replace(dataset.reader, features=replace(features, metric="euclidean"), carry=False)
     moments, _ = dataset.with_reader(finite).within_driver_limit().reduce(work, "Fitting the scale")
     if moments is None:
         return dataset  # The verb's own pass says why no row is usable.
     reader = replace(dataset.reader, features=scaled(features, Scaling.fitted(method, moments)))
+    # Scaled values are float64, whatever the size of the values that were read.
     widened = (8 - moments.value_bytes) * features.dimensions
     return replace(dataset, reader=reader, row_bytes=dataset.row_bytes + widened)
 
 
 @dataclass(frozen=True)
 class _MomentsPass(Pass[Moments]):
+    """The pass that finds the `Moments` that `method` needs, of points with `width` values."""
+
     width: int
     method: str
 
@@ -56,6 +62,7 @@ class _MomentsPass(Pass[Moments]):
 
 
 def _check(features: Features, work: _MomentsPass, memory: int) -> None:
+    """Refuse a metric, a kind of column or a --memory with which the scale cannot be fitted."""
     if not METRICS[features.metric].takes_scaled:
         *others, last = (name for name, metric in METRICS.items() if metric.takes_scaled)
         raise InputError(

@@ -1,4 +1,7 @@
-"""A Spark DataFrame or RDD, brought to the driver a little at a time."""
+"""Reading a Spark DataFrame or RDD on the driver, a few batches at a time.
+
+This is how a second table, such as that of --away-from, is read when it is Spark's own data.
+"""
 
 import pickle
 from collections.abc import Iterator, Sequence
@@ -6,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
-from pyspark.sql import functions
+from pyspark.sql import DataFrame, functions
 
 from diversity_spark.common.errors import InputError
 from diversity_spark.runtime.datasets.dataframe import with_plain_names
@@ -14,21 +17,26 @@ from diversity_spark.runtime.datasets.frame_head import SAMPLE_ROWS
 from diversity_spark.runtime.datasets.from_rdd import as_frame
 from diversity_spark.runtime.engines.spark.jobs import spark_job
 
-# What one job brings back, far below any spark.driver.maxResultSize; and one row of that.
+# The bytes that one job brings back, which is far below a usual spark.driver.maxResultSize.
 _JOB_BYTES = 64 * 2**20
-_PARCEL_BYTES = 2**20
+# The size of one pickled batch, which travels to the driver as one row.
+_PICKLE_BYTES = 2**20
 
 
 @dataclass(frozen=True, eq=False)
 class FrameBatches:
-    """`frame` has plain column names, and `head` its first rows under their real names."""
+    """A DataFrame whose rows the driver reads as Arrow batches.
 
-    frame: Any
+    `frame` has the column names c0, c1 and so on. `head` holds its first rows under the user's
+    names, which the methods take.
+    """
+
+    frame: DataFrame
     head: pa.Table
 
     @classmethod
     def of(cls, data: Any) -> "FrameBatches | None":
-        """None if there is no row."""
+        """Open a DataFrame or an RDD, or return None if it has no rows."""
         if not hasattr(type(data), "mapInArrow") and data.isEmpty():
             return None
         if (data := as_frame(data)).isStreaming:
@@ -45,7 +53,7 @@ class FrameBatches:
         return self.head.select(columns)
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
-        """All rows, in the frame's order."""
+        """The `columns` of all rows, in the DataFrame's order."""
         head = self.sample(columns)
         frame = self.frame.select(*(f"c{self.schema.names.index(name)}" for name in columns))
         if len(head) < SAMPLE_ROWS:
@@ -55,23 +63,25 @@ class FrameBatches:
         return _fetch(frame, columns, jobs=1 + nbytes // _JOB_BYTES)
 
 
-def _fetch(frame: Any, names: Sequence[str], jobs: int) -> Iterator[pa.RecordBatch]:
-    parcels = frame.mapInArrow(_pack, "data binary")
+def _fetch(frame: DataFrame, names: Sequence[str], jobs: int) -> Iterator[pa.RecordBatch]:
+    """Bring the rows to the driver in order, in about `jobs` jobs, with columns called `names`."""
+    pickles = frame.mapInArrow(_pickle_batches, "data binary")
     if jobs > 1:
-        numbered = parcels.withColumn("turn", functions.monotonically_increasing_id())
-        parcels = (
+        numbered = pickles.withColumn("turn", functions.monotonically_increasing_id())
+        pickles = (
             numbered.repartitionByRange(jobs, "turn").sortWithinPartitions("turn").drop("turn")
         )
     with spark_job(frame.sparkSession, "Fetching rows"):
-        rows = parcels.toLocalIterator() if jobs > 1 else parcels.collect()
+        rows = pickles.toLocalIterator() if jobs > 1 else pickles.collect()
         for (data,) in rows:
             yield pickle.loads(data).rename_columns(list(names))
 
 
-def _pack(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def _pickle_batches(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Cut batches into pieces of about `_PICKLE_BYTES`, and yield each as one pickled row."""
     for batch in filter(len, batches):
-        step = max(1, len(batch) * _PARCEL_BYTES // max(batch.nbytes, 1))
+        step = max(1, len(batch) * _PICKLE_BYTES // max(batch.nbytes, 1))
         for start in range(0, len(batch), step):
-            # A pickled slice would carry the whole batch's buffers.
+            # `take` copies the rows. A pickled slice would carry the whole batch's buffers.
             piece = batch.take(list(range(start, min(start + step, len(batch)))))
             yield pa.record_batch([pa.array([pickle.dumps(piece)], pa.binary())], ["data"])

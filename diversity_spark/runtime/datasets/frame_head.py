@@ -1,12 +1,12 @@
-"""A DataFrame's first rows, for what its schema does not tell."""
+"""A DataFrame's first rows, which show what its schema cannot, such as the length of a vector."""
 
 import pickle
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import pyarrow as pa
+from pyspark.sql import DataFrame, Row
 
 from diversity_spark.runtime.engines.spark.jobs import spark_job
 
@@ -15,12 +15,17 @@ SAMPLE_ROWS = 64
 
 @dataclass(frozen=True)
 class FrameHead:
-    """Of a `frame` with plain column names. The rows are fetched only if they are asked for."""
+    """The first `SAMPLE_ROWS` rows of a DataFrame, fetched only when they are first needed.
 
-    frame: Any
+    `frame` has the column names c0, c1 and so on. `schema` is its Arrow schema under the user's
+    names, which the methods take.
+    """
+
+    frame: DataFrame
     schema: pa.Schema
 
     def sample(self, columns: Sequence[str]) -> pa.Table:
+        """The first rows as an Arrow table of `columns`."""
         arrays = []
         for i in map(self.schema.get_field_index, columns):
             cells = [self.frame.schema[i].dataType.toInternal(row[i]) for row in self._rows]
@@ -28,7 +33,10 @@ class FrameHead:
         return pa.table(arrays, list(columns))
 
     def column_bytes(self, features: Sequence[str]) -> dict[str, int]:
-        """About what one value of each column takes."""
+        """The approximate size in bytes of one value of each column.
+
+        The columns in `features` are measured in Arrow, and the others as pickles.
+        """
         if self.has_fixed_width:
             return dict.fromkeys(self.schema.names, 8)
         sample, sizes = self.sample(features), {}
@@ -41,9 +49,10 @@ class FrameHead:
 
     @property
     def has_fixed_width(self) -> bool:
+        """Whether every column has a primitive type, so that its size needs no sample."""
         return all(map(pa.types.is_primitive, self.schema.types))
 
     @cached_property
-    def _rows(self) -> list[Any]:
+    def _rows(self) -> list[Row]:
         with spark_job(self.frame.sparkSession, "Reading the first rows"):
             return list(self.frame.limit(SAMPLE_ROWS).collect())

@@ -1,4 +1,4 @@
-"""Types on the way out of a DataFrame: into another DataFrame, or into Parquet."""
+"""Column types for writing a DataFrame's rows: to another DataFrame, or to Parquet."""
 
 import pyarrow as pa
 
@@ -10,7 +10,7 @@ from diversity_spark.runtime.engines.spark.private_api import from_arrow_type
 
 
 def held_by_spark(field: pa.Field) -> pa.Field:
-    """An added column in the nearest Arrow type that Spark takes."""
+    """The field of an added column, with the closest Arrow type that Spark can hold."""
     kind = field.type
     if pa.types.is_unsigned_integer(kind):
         kind = pa.int64()
@@ -25,7 +25,10 @@ def held_by_spark(field: pa.Field) -> pa.Field:
 
 
 def stored_schema(input: FrameInput) -> pa.Schema:
-    """The frame's columns as Spark itself writes them, so that it reads back its own types."""
+    """The schema with which Spark would write the DataFrame to Parquet.
+
+    Spark reads a file of this schema back with the DataFrame's own types.
+    """
     own = {
         SCHEMA_KEY: input.spark_schema(input.schema).json(),
         VERSION_KEY: input.frame.sparkSession.version,

@@ -1,9 +1,9 @@
-"""An RDD as the input: it becomes a DataFrame."""
+"""Converting an RDD to a DataFrame, so that it can be an input."""
 
 from typing import Any
 
 import numpy as np
-from pyspark.sql import SparkSession, types
+from pyspark.sql import DataFrame, SparkSession, types
 
 from diversity_spark.common.errors import InputError
 from diversity_spark.runtime.datasets.frame_head import SAMPLE_ROWS
@@ -11,8 +11,12 @@ from diversity_spark.runtime.engines.spark.jobs import spark_job
 from diversity_spark.runtime.engines.spark.private_api import row_field_names
 
 
-def as_frame(rdd: Any) -> Any:
-    """Records become columns; a bare vector, set or number becomes the column `features`."""
+def as_frame(rdd: Any) -> DataFrame:
+    """An RDD as a DataFrame. A DataFrame is returned as it is.
+
+    The fields of records become columns. A bare vector, set or number becomes the one column
+    `features`.
+    """
     if hasattr(type(rdd), "mapInArrow"):
         return rdd
     session = SparkSession.builder.getOrCreate()
@@ -22,9 +26,9 @@ def as_frame(rdd: Any) -> Any:
         raise InputError("The RDD has 0 rows.")
     first = head[0]
     if isinstance(first, dict) or _field_names(first) is not None:
-        return session.createDataFrame(rdd.map(_plain))
+        return session.createDataFrame(rdd.map(_with_python_values))
     if isinstance(first, tuple) and not all(isinstance(x, int | float | np.number) for x in first):
-        return session.createDataFrame(rdd.map(_plain))
+        return session.createDataFrame(rdd.map(_with_python_values))
     cells = [_cell(record) for record in head]
     example = next((cell for cell in cells if not isinstance(cell, list) or cell), [0.0])
     if isinstance(example, list) and not isinstance(example[0], str):
@@ -40,6 +44,7 @@ def _field_names(record: object) -> list[str] | None:
 
 
 def _cell(value: Any) -> Any:
+    """The value as a type that a DataFrame can hold, such as a list for a numpy array or a set."""
     if hasattr(value, "asML"):
         return value.asML()
     if isinstance(value, np.ndarray | np.generic):
@@ -49,8 +54,8 @@ def _cell(value: Any) -> Any:
     return list(value) if type(value) is tuple else value
 
 
-def _plain(record: Any) -> Any:
-    """The record with numpy values as Python's, which is all that Spark can infer types from."""
+def _with_python_values(record: Any) -> Any:
+    """The record with `_cell` applied to each field, since Spark infers no type from numpy's."""
     if isinstance(record, dict):
         return {name: _cell(value) for name, value in record.items()}
     names = _field_names(record)

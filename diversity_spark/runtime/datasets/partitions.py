@@ -1,4 +1,8 @@
-"""Cutting a source's splits into partitions. Nothing here depends on the engine or the cores."""
+"""Dividing a source's splits among partitions.
+
+Nothing here depends on the engine or on the number of cores, so every machine gets the same
+partitions.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -9,17 +13,21 @@ import pyarrow as pa
 
 from diversity_spark.io.formats.source import Source, Split
 
-# Points a partition, by default: enough to hide the cost of a task, and quick to hold. The first
-# few partitions are half that size, so that a small input keeps several cores busy.
-PARTITION_BYTES, _SMALL_PARTITIONS = 128 * 2**20, 4
+# The default size of a partition's points: enough to hide the cost of starting a task, and little
+# enough to hold in memory.
+PARTITION_BYTES = 128 * 2**20
+# A small input is cut into partitions of down to half that size, until it has this many, so that it
+# keeps several cores busy.
+_SMALL_PARTITIONS = 4
 MOST_PARTITIONS = 10_000
 
 
 @dataclass(frozen=True)
 class Piece:
-    """Rows `start` to `stop` of split `number`; a `stop` of None is its end.
+    """The part of one split that belongs to one partition: its rows from `start` to `stop`.
 
-    `source` is set where the rows travel with the piece.
+    `number` is the split's position in its source. A `stop` of None means the end of the split.
+    `source` is set only if the rows travel with the piece, as data in memory does on Spark.
     """
 
     number: int
@@ -29,6 +37,7 @@ class Piece:
     source: Source | None = None
 
     def batches(self, source: Source, columns: Sequence[str] | None) -> Iterator[pa.RecordBatch]:
+        """Read the piece's rows from `source`, with `columns` or with all. A batch may be empty."""
         offset = 0
         for batch in source.read(self.split, columns):
             stop = len(batch) if self.stop is None else self.stop - offset
@@ -39,17 +48,22 @@ class Piece:
 
 
 def default_partitions(point_bytes: int, splits: Sequence[Split]) -> int:
-    """Enough for `point_bytes` of points, or for the reading if that is the larger job."""
+    """How many partitions to use when --partitions is not given.
+
+    The count follows `point_bytes`, the size of all points, or a quarter of the splits' size if
+    reading them is the larger job.
+    """
     reading = sum(split.nbytes for split in splits) // 4
     full = max(point_bytes, reading) / PARTITION_BYTES
     wanted = math.ceil(max(full, min(2 * full, _SMALL_PARTITIONS)))
     # An even count keeps both cores of the smallest machines busy to the end.
-    wanted += wanted % 2 if wanted > 1 else 0
+    if wanted > 1:
+        wanted += wanted % 2
     return max(1, min(wanted, len(splits), MOST_PARTITIONS))
 
 
 def whole_splits(splits: Sequence[Split], partitions: int) -> list[list[Piece]]:
-    """Runs of neighbouring splits, of about equal size."""
+    """Give each partition a run of neighbouring whole splits. The runs are about equal in bytes."""
     sizes = np.array([max(split.nbytes, 1) for split in splits], np.float64)
     middles = (np.cumsum(sizes) - sizes / 2) / max(sizes.sum(), 1)
     layout: list[list[Piece]] = [[] for _ in range(partitions)]
@@ -59,7 +73,10 @@ def whole_splits(splits: Sequence[Split], partitions: int) -> list[list[Piece]]:
 
 
 def equal_rows(splits: Sequence[Split], rows: Sequence[int], partitions: int) -> list[list[Piece]]:
-    """Runs of neighbouring rows whose lengths differ by one at most, given each split's `rows`."""
+    """Give each partition a run of neighbouring rows, and cut splits where needed.
+
+    `rows` has each split's row count. The partitions' row counts differ by one at most.
+    """
     total, first = sum(rows), 0
     layout: list[list[Piece]] = [[] for _ in range(partitions)]
     for number, (split, count) in enumerate(zip(splits, rows, strict=True)):

@@ -1,4 +1,4 @@
-"""From Arrow batches to blocks of usable rows, with a count of the others."""
+"""Turning Arrow batches into blocks of usable rows, and counting the rows that are skipped."""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -17,15 +17,22 @@ from diversity_spark.io.features import Features
 from diversity_spark.io.features.suitability import Signs
 from diversity_spark.io.features.tags import Tagger
 
-# A row's id is its split, or its DataFrame partition, above this many bits of offset within it.
+# The low bits of a row's id hold its offset within its split, or within its DataFrame partition.
+# The bits above them hold the number of that split or partition.
 OFFSET_BITS = 38
-# A core-set row's id, cluster and radius.
+# What a row of a core-set takes besides its point: its id, its cluster and its radius.
 BOOKKEEPING_BYTES = 24
 
 
 @dataclass(frozen=True)
 class Tally:
-    """What a pass read. `example` has the id of the first skipped row, and the reason."""
+    """The counts of what a pass read. Tallies of different rows add up with `+`.
+
+    `rows` counts all rows, including those that were `skipped` as unusable. `example` describes the
+    first skipped row: an id that orders it among other examples, and the reason. `checksum` sums
+    the points of an input that may change between passes, and is otherwise 0. `signs` holds the
+    evidence on whether the metric suits the data.
+    """
 
     rows: int = 0
     skipped: int = 0
@@ -39,6 +46,7 @@ class Tally:
 
     @property
     def first_skipped(self) -> str | None:
+        """The reason why the first skipped row was skipped, if there is one."""
         return self.example[1] if self.example else None
 
     def __add__(self, other: "Tally") -> "Tally":
@@ -51,22 +59,28 @@ class Tally:
         )
 
     def report_skipped(self, needs: str = "point", what: str = "rows") -> None:
-        """Warn of a poor distance and of skipped rows, or refuse an input that is mostly those."""
+        """Warn of an unsuitable metric and of skipped rows. Raise if most rows were skipped.
+
+        In the message, `needs` says what a skipped row lacks, and `what` names the rows.
+        """
         if self.signs:
             self.signs.warn()
         if not self.example:
             return
-        told = f"{self.skipped:,} of {self.rows:,}"
+        counts = f"{self.skipped:,} of {self.rows:,}"
         first = f"The first: {self.example[1].rstrip('.')}."
         if 2 * self.skipped > self.rows:
             check = "--features and --metric" if needs == "point" else "--features and --score"
-            raise InputError(f"{told} rows have no usable {needs}. {first} Check {check}.")
-        warning = f"Skipped {told} {what} with no usable {needs}. {first}"
+            raise InputError(f"{counts} rows have no usable {needs}. {first} Check {check}.")
+        warning = f"Skipped {counts} {what} with no usable {needs}. {first}"
         warnings.warn(warning, DiversityWarning, stacklevel=2)
 
 
 class Stretch(NamedTuple):
-    """Consecutive rows, whose ids rise from `first_id`. `locate` says where the nth of them is."""
+    """A run of consecutive input rows, as Arrow batches. Their ids count up from `first_id`.
+
+    `locate(n)` tells a user where the stretch's row n is, as in "places.csv, row 17".
+    """
 
     batches: Iterable[pa.RecordBatch]
     first_id: int
@@ -75,9 +89,11 @@ class Stretch(NamedTuple):
 
 @dataclass(frozen=True)
 class Reader:
-    """Makes blocks. Where an input may not read the same twice, blocks `carry` their whole rows.
+    """The settings with which Arrow batches are turned into blocks.
 
-    One that `finds_signs` notes in its tallies whether the distance suits the data.
+    `features` makes the points, and `tagger` makes their tags. With `carry`, blocks also hold their
+    whole input rows, which is needed if the input may not read the same way twice. With
+    `finds_signs`, tallies also gather evidence on whether the metric suits the data.
     """
 
     features: Features
@@ -93,13 +109,16 @@ class Reader:
 
     @property
     def needs(self) -> str:
-        """What a skipped row lacks."""
+        """What a skipped row lacks, in the words of a message."""
         return "point or score" if self.tagger and self.tagger.score is not None else "point"
 
     def read(
         self, stretch: Stretch, tallies: list[Tally]
     ) -> Iterator[tuple[pa.RecordBatch, Block]]:
-        """Each batch with the block of its usable rows. Its tally is added to `tallies`."""
+        """Yield each batch that has rows, with the block of its usable rows.
+
+        The tally of each batch is appended to `tallies`.
+        """
         offset, described = 0, any(tally.example for tally in tallies)
         for batch in filter(len, stretch.batches):
             first_id, locate = stretch.first_id + offset, partial(shifted, stretch.locate, offset)
@@ -120,9 +139,9 @@ class Reader:
             yield batch, Block(found.points, ids, rows, tags)
 
     def row_bytes(self, sample: pa.Table) -> int:
-        """What a row takes in a core-set, judged by the first rows."""
+        """The approximate size of one row in a core-set, judged by the `sample` of first rows."""
         stretch = Stretch(sample.combine_chunks().to_batches(), 0, str)
-        # A bad row is left to the pass itself, which can say where it is.
+        # An error about a row is ignored here. The pass raises it again, and can say where it is.
         with suppress(InputError):
             for _, block in self.read(stretch, []):
                 if len(block):
@@ -131,4 +150,5 @@ class Reader:
 
 
 def shifted(locate: Callable[[int], str], offset: int, position: int) -> str:
+    """Where row `position` is, among rows that start `offset` rows into those of `locate`."""
     return locate(offset + position)

@@ -1,4 +1,4 @@
-"""Cutting a task's rows into blocks whose bounds do not depend on how they were read."""
+"""Cutting a task's rows into blocks of a given size, wherever the batches that were read end."""
 
 from collections.abc import Iterable, Iterator
 
@@ -8,15 +8,17 @@ from diversity_spark.compute.block import Block, join
 from diversity_spark.compute.kernels.buffers import borrow
 from diversity_spark.compute.metrics.points import Dense, Points, Sparse
 
-# Reserved memory costs nothing until it is filled, but a system refuses absurd amounts.
+# The largest buffer that is reserved for a block. Reserved memory costs nothing until it is filled,
+# but the operating system refuses a request that is far too large.
 _MOST_RESERVED_BYTES = 2**28
 
 
 def reblock(blocks: Iterable[Block], limit: int) -> Iterator[Block]:
-    """The same rows in blocks of at most `limit` bytes, whatever blocks they came in.
+    """The rows of `blocks`, cut again into blocks of at most `limit` bytes.
 
-    Carried rows count at the mean size of the first block's, which keeps the bounds independent of
-    later batch sizes.
+    A single row over the limit gets a block of its own. Where blocks carry their whole input rows,
+    every such row is counted at the mean size of the first block's first 64 rows. So the cuts do
+    not depend on the sizes of later batches.
     """
     waiting = _BlockBuffer(limit)
     room, carried = limit, None
@@ -25,7 +27,7 @@ def reblock(blocks: Iterable[Block], limit: int) -> Iterator[Block]:
             head = block.take(slice(0, 64))
             carried = 0 if head.rows is None else head.rows.nbytes // len(head)
         while len(block):
-            count, used = _fitting(block.points, carried, room)
+            count, used = _rows_that_fit(block.points, carried, room)
             count = max(count, 0 if waiting else 1)
             if count:
                 waiting.add(block if count == len(block) else block.take(slice(0, count)))
@@ -39,10 +41,11 @@ def reblock(blocks: Iterable[Block], limit: int) -> Iterator[Block]:
 
 
 class _BlockBuffer:
-    """Blocks that wait to be joined.
+    """The pieces of the next block, which `drain` joins.
 
-    Plain dense ones are copied into place as they come, while the processor's cache still has them,
-    and are freed at once. Joining them at the end would take twice the memory and time.
+    Dense pieces with no tags and no carried rows are copied into one array as they arrive, while
+    they are still in the processor's cache, and are freed at once. Joining them at the end would
+    take twice the memory and time.
     """
 
     def __init__(self, limit: int) -> None:
@@ -55,16 +58,17 @@ class _BlockBuffer:
 
     def add(self, block: Block) -> None:
         self._blocks.append(block)
-        if len(self._blocks) == 2 and self._stack(*self._blocks):
+        if len(self._blocks) == 2 and self._append_in_place(*self._blocks):
             self._blocks.pop()
 
     def drain(self) -> Block:
-        """Join and forget the pieces, so that they are freed before the block is worked on."""
+        """Join the pieces and forget them, so that they are freed before the block is worked on."""
         block = join(self._blocks)
         self._blocks, self._values, self._ids = [], np.empty((0, 0)), np.empty(0, np.int64)
         return block
 
-    def _stack(self, first: Block, second: Block) -> bool:
+    def _append_in_place(self, first: Block, second: Block) -> bool:
+        """Copy `second` after `first` in the reserved array if possible, and say whether it was."""
         a, b = first.points, second.points
         if not (isinstance(a, Dense) and isinstance(b, Dense)) or first.rows is not None:
             return False
@@ -80,8 +84,11 @@ class _BlockBuffer:
         return True
 
 
-def _fitting(points: Points, carried: int, room: int) -> tuple[int, int]:
-    """How many of the first points fit in `room` bytes, and the bytes that they take."""
+def _rows_that_fit(points: Points, carried: int, room: int) -> tuple[int, int]:
+    """How many of the first points fit in `room` bytes, and the bytes that they take.
+
+    `carried` is the size of the input row that travels with each point.
+    """
     if isinstance(points, Sparse):
         ends = 16 * points.offsets + (8 + carried) * np.arange(len(points) + 1)
         count = int(np.searchsorted(ends, room, side="right")) - 1

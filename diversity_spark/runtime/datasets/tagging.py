@@ -1,4 +1,4 @@
-"""Tagging a dataset's rows with their group, their score and their distance to --away-from."""
+"""Tagging each row with its group, its score, and its distance to the --away-from rows."""
 
 from dataclasses import replace
 from functools import partial
@@ -23,7 +23,7 @@ from diversity_spark.runtime.engines.broadcast import Broadcasts
 
 
 class TaggedDataset(NamedTuple):
-    """A `dataset` whose blocks carry the named `tags`, and the points of --away-from."""
+    """A `dataset` whose blocks carry the named `tags`. `away` has the --away-from rows' points."""
 
     dataset: Dataset
     tags: tuple[str, ...]
@@ -31,6 +31,7 @@ class TaggedDataset(NamedTuple):
 
 
 def tagger_of(dataset: Dataset, conditions: Conditions, reading: ReadOptions) -> Tagger:
+    """The `Tagger` for --group-by and --score. A score with a weight of 0 is not read."""
     schema, features = dataset.input.schema, dataset.reader.features
     tagger = Tagger.of(schema, features, conditions.group_by, conditions.score)
     if tagger.score is None or not score_weight(conditions):
@@ -44,7 +45,7 @@ def tagger_of(dataset: Dataset, conditions: Conditions, reading: ReadOptions) ->
 def with_tags(
     dataset: Dataset, tagger: Tagger, away_from: object, reading: ReadOptions
 ) -> TaggedDataset:
-    """Read the table `away_from`, if there is one, and make every later pass tag its rows."""
+    """Broadcast the table `away_from`, if there is one, and make every later pass tag its rows."""
     away = BroadcastPoints()
     with naming_option("--away-from"):
         if second := open_second_table(away_from, reading):

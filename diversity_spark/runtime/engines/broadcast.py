@@ -1,4 +1,8 @@
-"""Large values that every task needs, and that no task has to hold all at once."""
+"""Broadcasts: sharing large values from the driver with the tasks, on any engine.
+
+A task gets a small function for each value, and calls it to load the value. So a task that needs
+many values can hold one at a time.
+"""
 
 import pickle
 import tempfile
@@ -7,28 +11,40 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from diversity_spark.runtime.engines.engine import Engine
 from diversity_spark.runtime.engines.spark.private_api import forget_loaded_value, is_connect
 
+if TYPE_CHECKING:
+    from pyspark import Broadcast
+
 T = TypeVar("T")
 
-# What may travel inside each task, on Spark.
+# On Spark, values are pickled into each task itself until they add up to this many bytes.
 _TASK_BYTES = 8 * 2**20
-# Enough for lists of splits. Rows go apart, so that a task loads only its own.
+# The same limit for shards on Spark Connect. Lists of splits fit in it. Shards that hold rows are
+# larger and are broadcast one by one, so that a task loads only its own.
 _SHARDS_BYTES = 2**20
 
 
 class Broadcasts:
-    """The first values stay in memory. Later ones wait on disk, the executors' own on Spark."""
+    """A store of values that tasks can load, until the engine's `cleanup` releases them.
+
+    The first values stay in memory, up to `memory` bytes in all, and on Spark up to `_TASK_BYTES`
+    at most. Later values are kept on disk: in a temporary file on the local engine, and on the
+    executors' own disks on Spark.
+    """
 
     def __init__(self, engine: Engine, memory: int) -> None:
         self._session, self._stack = engine.session, engine.cleanup
         self._room = min(memory, _TASK_BYTES) if engine.session else memory
 
     def put(self, value: T, nbytes: int) -> Callable[[], T]:
-        """A function that pickles small, and gives the value back in a task or on the driver."""
+        """Store a `value` of `nbytes` bytes, and return a function that loads it.
+
+        The function is cheap to send to a task, and also works on the driver.
+        """
         if nbytes <= self._room:
             self._room -= nbytes
             return partial(_itself, value)
@@ -42,23 +58,30 @@ class Broadcasts:
         path.write_bytes(pickle.dumps(value, pickle.HIGHEST_PROTOCOL))
         if session is None:
             return partial(_from_file, path)
-        # Connect has no broadcast. The server keeps an artifact until the session ends.
+        # Connect has no broadcasts, so the file is sent as an artifact. The server keeps an
+        # artifact until the session ends.
         session.addArtifact(str(path), file=True)
         return partial(_from_artifact, path)
 
 
-def shipped(engine: Engine, shards: Sequence[Sequence[Any]]) -> list[Iterable[Any]]:
-    """The shards in a form that pickles small. Connect refuses a closure of over 128 MB."""
+def as_broadcasts(engine: Engine, shards: Sequence[Sequence[T]]) -> list[Iterable[T]]:
+    """The shards as small objects that load their items when a task iterates over them.
+
+    On Spark Connect the shards are part of each task's closure, and Connect refuses a closure of
+    over 128 MB.
+    """
     broadcasts = Broadcasts(engine, _SHARDS_BYTES)
     pickles = (pickle.dumps(items, pickle.HIGHEST_PROTOCOL) for items in shards)
-    return [_Pickled(broadcasts.put(data, len(data))) for data in pickles]
+    return [_PickledShard(broadcasts.put(data, len(data))) for data in pickles]
 
 
 @dataclass(frozen=True)
-class _Pickled:
+class _PickledShard(Generic[T]):
+    """The items of one shard. `load` returns their pickled sequence."""
+
     load: Callable[[], bytes]
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[T]:
         return iter(pickle.loads(self.load()))
 
 
@@ -70,7 +93,7 @@ def _from_file(path: Path) -> Any:
     return pickle.loads(path.read_bytes())
 
 
-def _from_broadcast(broadcast: Any) -> Any:
+def _from_broadcast(broadcast: "Broadcast[T]") -> T:
     value = broadcast.value
     # A worker would otherwise hold every value that it has ever loaded.
     forget_loaded_value(broadcast)
@@ -78,6 +101,7 @@ def _from_broadcast(broadcast: Any) -> Any:
 
 
 def _from_artifact(path_on_driver: Path) -> Any:
+    """Load the executor's copy of the file in a task, and the original on the driver."""
     from pyspark import TaskContext
 
     if TaskContext.get() is None:

@@ -1,4 +1,4 @@
-"""The local engine: a thread pool."""
+"""The local engine, which runs tasks on a pool of threads in this process."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,36 +11,52 @@ from typing import Any
 from diversity_spark.common.progress import announce
 from diversity_spark.compute.kernels.blas import one_thread
 from diversity_spark.compute.kernels.threads import lending
-from diversity_spark.runtime.engines.shards import Producer, Router, Shards, Task, ranked
+from diversity_spark.runtime.engines.shards import (
+    Item,
+    Item_co,
+    Out,
+    Producer,
+    Rank,
+    Router,
+    Shards,
+    Task,
+    ranked,
+)
 from diversity_spark.runtime.engines.spill import Spill
 
-# Up to this size, what passes between the steps of a long job never goes to a file and back.
+# Each exchange from durable shards keeps this many bytes in memory, which spares a job of many
+# rounds from writing its items to a file and reading them back.
 _HELD_BYTES = 256 * 2**20
 
 
 def usable_cores() -> int:
+    """How many cores this process is allowed to run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class ThreadShards(Shards):
-    """Shards in this process; `items` gives those of one shard.
+class ThreadShards(Shards[Item_co]):
+    """Shards in this process. `items(shard)` returns the items of one shard.
 
-    An exchange from them holds `room` bytes in memory, and the rest in a temporary file.
+    An exchange from these shards keeps its first `room` bytes in memory, and the rest in a
+    temporary file.
     """
 
-    def __init__(self, count: int, items: Callable[[int], Iterable[Any]], room: int = 0) -> None:
+    def __init__(
+        self, count: int, items: Callable[[int], Iterable[Item_co]], room: int = 0
+    ) -> None:
         self.count = count
         self._items, self._room = items, room
 
-    def durable(self) -> Shards:
+    def durable(self) -> Shards[Item_co]:
         return ThreadShards(self.count, self._items, _HELD_BYTES)
 
-    @classmethod
-    def of(cls, shards: Sequence[Iterable[Any]]) -> "ThreadShards":
-        return cls(len(shards), shards.__getitem__)
+    @staticmethod
+    def of(shards: Sequence[Iterable[Item]]) -> "ThreadShards[Item]":
+        return ThreadShards(len(shards), shards.__getitem__)
 
-    def collect(self, task: Task, label: str) -> list[Any]:
-        def run(shard: int) -> Any:
+    def collect(self, task: Task[Item_co, Out], label: str) -> list[Out]:
+        def run(shard: int) -> Out:
+            # The task's kernels may use the spare threads, so that few tasks still fill the cores.
             with lending(spare if usable_cores() > 1 else None):
                 return task(shard, iter(self._items(shard)))
 
@@ -48,7 +64,7 @@ class ThreadShards(Shards):
         with ThreadPoolExecutor(usable_cores(), "diversity-spark-spare") as spare:
             return self._run_all(run, label)
 
-    def _run_all(self, run: Callable[[int], Any], label: str) -> list[Any]:
+    def _run_all(self, run: Callable[[int], Out], label: str) -> list[Out]:
         if self.count == 1:
             return [run(0)]
         pool = ThreadPoolExecutor(usable_cores(), "diversity-spark")
@@ -59,31 +75,38 @@ class ThreadShards(Shards):
                     if future.exception():
                         break
                     announce(label, done, self.count)
-            # In shard order, so that of several errors it is always the same one that is raised.
+            # Results are read in shard order, so if several tasks fail, the same error is raised
+            # on every run.
             return [future.result() for future in futures]
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def iterate(self, producer: Producer, label: str) -> Iterator[Any]:
+    def iterate(self, producer: Producer[Item_co, Out], label: str) -> Iterator[Out]:
         for shard in range(self.count):
             announce(label, shard, self.count)
             yield from producer(shard, iter(self._items(shard)))
 
     @classmethod
     def exchange_all(
-        cls, sources: Sequence[tuple[Any, Router]], count: int, label: str, own_first: bool = False
-    ) -> Shards:
+        cls,
+        sources: Sequence[tuple["ThreadShards[Any]", Router[Any, Out]]],
+        count: int,
+        label: str,
+        own_first: bool = False,
+    ) -> Shards[Out]:
         room = sources[0][0]._room
         spill = Spill(room)
 
         def send(
-            source: int, shard: int, items: Iterator[Any]
-        ) -> list[tuple[Any, Callable[[], Any]]]:
+            source: int, shard: int, items: Iterator[object]
+        ) -> list[tuple[Rank, Callable[[], Out]]]:
             routed = ranked(sources[source][1], source, own_first, shard, items)
-            return [(key, spill.write(item)) for key, item in routed]
+            return [(rank, spill.write(item)) for rank, item in routed]
 
-        sent = [shards.collect(partial(send, n), label) for n, (shards, _) in enumerate(sources)]
-        loaders: list[list[Callable[[], Any]]] = [[] for _ in range(count)]
-        for (target, _, _), load in sorted(chain.from_iterable(chain(*sent)), key=itemgetter(0)):
+        sent: list[tuple[Rank, Callable[[], Out]]] = []
+        for source, (shards, _) in enumerate(sources):
+            sent += chain.from_iterable(shards.collect(partial(send, source), label))
+        loaders: list[list[Callable[[], Out]]] = [[] for _ in range(count)]
+        for (target, _, _), load in sorted(sent, key=itemgetter(0)):
             loaders[target].append(load)
-        return cls(count, lambda shard: (load() for load in loaders[shard]), room)
+        return ThreadShards(count, lambda shard: (load() for load in loaders[shard]), room)

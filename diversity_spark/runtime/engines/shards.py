@@ -29,17 +29,26 @@ Rank = tuple[int, int, int]
 
 
 class Shards(ABC, Generic[Item_co]):
-    """`count` numbered sequences of items. Each method's `label` names its job in the progress."""
+    """A distributed collection: `count` numbered sequences of items, on one engine.
+
+    Each method's `label` names its job in the progress display.
+    """
 
     count: int
 
     @abstractmethod
     def collect(self, task: Task[Item_co, Out], label: str) -> list[Out]:
-        """The task's results in shard order. An empty shard may be left out."""
+        """Run `task` on each shard, and list the results in shard order.
+
+        An empty shard may be left out.
+        """
 
     @abstractmethod
     def iterate(self, producer: Producer[Item_co, Out], label: str) -> Iterator[Out]:
-        """What the producer yields, in shard order. The driver holds one shard's output at once."""
+        """Yield what `producer` yields for each shard, in shard order.
+
+        The driver holds only one shard's output at a time.
+        """
 
     @classmethod
     @abstractmethod
@@ -65,7 +74,11 @@ class Shards(ABC, Generic[Item_co]):
         return self.exchange_all([(self, router)], count, label, own_first)
 
     def durable(self) -> "Shards[Item_co]":
-        """The same shards, such that they and all exchanges from them are computed only once."""
+        """The same shards, prepared for a job of many rounds.
+
+        On Spark, the engine keeps them and every exchange from them, so that each is computed only
+        once.
+        """
         return self
 
     def to_frame(

@@ -1,8 +1,7 @@
-"""Each row's nearest pick: one map over the input, with the picks broadcast."""
+"""Finding each row's nearest pick, in one pass over the input with the picks broadcast."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -21,19 +20,25 @@ from diversity_spark.runtime.datasets.dataset import Open
 from diversity_spark.runtime.datasets.reading import Reader, Tally
 from diversity_spark.runtime.datasets.second_table import SecondTable
 from diversity_spark.runtime.engines.broadcast import Broadcasts
+from diversity_spark.runtime.engines.shards import Item
 
 NEAREST_PICK, NEAREST_DISTANCE = "nearest_pick", "nearest_distance"
 
-# A search first loads the picks and builds their index, which this many rows a pick repay.
-_ROWS_A_PICK = 4
+# Each search first loads the picks and builds an index of them. To repay that work, a task gathers
+# this many rows for each pick before it searches.
+_ROWS_PER_PICK = 4
 
 # A batch, the id of its first row, and the block of its usable rows.
-Read = tuple[pa.RecordBatch, int, Block]
+ReadBatch = tuple[pa.RecordBatch, int, Block]
 
 
 @dataclass(frozen=True)
 class Picks:
-    """`names` loads what `nearest_pick` holds for each of the `points`, which is of type `kind`."""
+    """The picks that rows are assigned to.
+
+    `names` loads an array of type `kind` with one value for each of the `points`. A row gets its
+    pick's value in the column `nearest_pick`.
+    """
 
     points: BroadcastPoints
     names: Callable[[], pa.Array]
@@ -41,13 +46,17 @@ class Picks:
 
     @property
     def columns(self) -> pa.Schema:
+        """The two columns that `assign` adds."""
         return pa.schema([(NEAREST_PICK, self.kind), (NEAREST_DISTANCE, pa.float64())])
 
 
 def read_picks(
     second: SecondTable, features: Features, id: str | None, broadcasts: Broadcasts, memory: int
 ) -> Picks:
-    """The usable rows of `second`, named by their column `id` or by their positions from 1."""
+    """Read the usable rows of `second` as picks, and broadcast them.
+
+    A pick is named by its value in the column `id`, or without `id` by its position from 1.
+    """
     column = None if id is None else find_column(id, second.schema)
     columns = list(dict.fromkeys([*features.columns, *([] if column is None else [column])]))
     pieces: list[pa.Table] = []
@@ -55,9 +64,10 @@ def read_picks(
     def blocks() -> Iterator[Block]:
         first = 0
         for batch, block in read_second_table(second.batches(columns), features, "--to rows"):
-            names = (
-                block.ids + 1 if column is None else plain(batch[column]).take(block.ids - first)
-            )
+            if column is None:
+                names = block.ids + 1
+            else:
+                names = plain(batch[column]).take(block.ids - first)
             pieces.append(pa.table({"name": names}))
             first += len(batch)
             yield block
@@ -69,7 +79,7 @@ def read_picks(
 
 @dataclass(frozen=True)
 class DistanceTotals:
-    """What was read, and the sum and the largest of its rows' distances to their picks."""
+    """The `tally` of some rows, and the `total` and `largest` of their distances to their picks."""
 
     tally: Tally = Tally()
     total: float = 0.0
@@ -81,16 +91,24 @@ class DistanceTotals:
 
 
 def assign_shard(
-    open_shard: Open, reader: Reader, picks: Picks, memory: int, shard: int, items: Iterator[Any]
+    open_shard: Open[Item],
+    reader: Reader,
+    picks: Picks,
+    memory: int,
+    shard: int,
+    items: Iterator[Item],
 ) -> Iterator[pa.Table | DistanceTotals]:
-    """The shard's rows with the two columns, and then its `DistanceTotals`."""
-    names, tallies, reach = picks.names(), list[Tally](), DistanceTotals()
+    """Yield the shard's rows with the two added columns, and last its `DistanceTotals`.
+
+    An unusable row has nulls in both columns.
+    """
+    names, tallies, totals = picks.names(), list[Tally](), DistanceTotals()
     read = _read(open_shard, reader, shard, items, tallies)
-    for group in _grouped(read, _ROWS_A_PICK * len(picks.points), memory // 4):
+    for group in _grouped(read, _ROWS_PER_PICK * len(picks.points), memory // 4):
         owners, gaps, start = np.empty(0, np.int64), np.empty(0), 0
         if blocks := [block for _, _, block in group if len(block)]:
             owners, gaps = picks.points.nearest(join(blocks).points)
-        reach += DistanceTotals(Tally(), float(gaps.sum()), float(gaps.max(initial=0.0)))
+        totals += DistanceTotals(Tally(), float(gaps.sum()), float(gaps.max(initial=0.0)))
         for batch, first_id, block in group:
             places = np.full(len(batch), -1)
             places[block.ids - first_id] = np.arange(start, start + len(block))
@@ -99,12 +117,12 @@ def assign_shard(
             table = table.append_column(NEAREST_PICK, names.take(pa.array(owners).take(found)))
             yield table.append_column(NEAREST_DISTANCE, pa.array(gaps).take(found))
             start += len(block)
-    yield reach + DistanceTotals(sum(tallies, Tally()))
+    yield totals + DistanceTotals(sum(tallies, Tally()))
 
 
 def _read(
-    open_shard: Open, reader: Reader, shard: int, items: Iterator[Any], tallies: list[Tally]
-) -> Iterator[Read]:
+    open_shard: Open[Item], reader: Reader, shard: int, items: Iterator[Item], tallies: list[Tally]
+) -> Iterator[ReadBatch]:
     for stretch in open_shard(shard, items):
         first_id = stretch.first_id
         for batch, block in reader.read(stretch, tallies):
@@ -112,8 +130,8 @@ def _read(
             first_id += len(batch)
 
 
-def _grouped(read: Iterable[Read], rows: int, nbytes: int) -> Iterator[list[Read]]:
-    """Neighbours, until they have that many `rows` or take `nbytes`."""
+def _grouped(read: Iterable[ReadBatch], rows: int, nbytes: int) -> Iterator[list[ReadBatch]]:
+    """Gather consecutive batches into lists. A list ends on reaching `rows` rows or `nbytes`."""
     group, held_rows, held_bytes = [], 0, 0
     for batch, first_id, block in read:
         group.append((batch, first_id, block))

@@ -1,4 +1,8 @@
-"""What every Spark job here needs: progress, the driver's limits, and one clear line on failure."""
+"""Running a Spark job: its progress, its errors, and the limit on what it can bring back.
+
+`spark_job` surrounds a job on the driver, and `in_task` surrounds each of its tasks on the
+executors. Together they turn a failure into a message of one line.
+"""
 
 import functools
 import gc
@@ -8,90 +12,112 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING
 from zipimport import zipimporter
 
 from diversity_spark.common.errors import InputError
 from diversity_spark.common.progress import announce
 from diversity_spark.compute.kernels.blas import one_thread
+from diversity_spark.runtime.engines.shards import Out
 from diversity_spark.runtime.engines.spark.private_api import is_connect
 
-_MARK = "diversity-spark input error: "
-_MODULES_A_FREEZE = 100
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+# Precedes the message of an InputError in the trace that Spark brings back from a task.
+_ERROR_PREFIX = "diversity-spark input error: "
+# A worker freezes its objects again each time its count of modules passes a multiple of this.
+_MODULES_PER_FREEZE = 100
 
 
 class SparkJobError(RuntimeError):
     """A Spark job failed for a reason other than its input. Spark's own error is the cause."""
 
 
-def in_task(work: Callable[[], Iterable[Any]]) -> Iterator[Any]:
-    """Run `work` on an executor. Only text survives the way back, so an InputError is marked."""
+def in_task(work: Callable[[], Iterable[Out]]) -> Iterator[Out]:
+    """Yield the results of `work`, which runs in a task on an executor.
+
+    Only an error's text reaches the driver. So an InputError is raised as text with a prefix, from
+    which `spark_job` makes an InputError again.
+    """
     try:
         with one_thread():
             yield from work()
     except InputError as error:
-        raise RuntimeError(_MARK + json.dumps(str(error))) from None
+        raise RuntimeError(_ERROR_PREFIX + json.dumps(str(error))) from None
     finally:
         _forget_zip_finders()
-        _freeze_imports(len(sys.modules) // _MODULES_A_FREEZE)
+        _freeze_imports(len(sys.modules) // _MODULES_PER_FREEZE)
 
 
 @functools.cache
 def _freeze_imports(stage: int) -> None:
-    """Spare the worker about 0.05 s a task, in which PySpark collects garbage among our imports.
+    """Exempt the objects that exist now from garbage collection, once for each `stage`.
 
-    It runs again only after many more imports, since cycles among frozen objects are never freed.
+    PySpark collects garbage after every task, and would spend about 0.05 s of it on the modules
+    that this package imports. Cycles among frozen objects are never freed, so the caller moves to a
+    new `stage` only after many more imports.
     """
     gc.collect()
     gc.freeze()
 
 
 def _forget_zip_finders() -> None:
-    """Spare the worker's next task about 0.1 s.
+    """Drop Python's finders for zip archives, which saves the worker's next task about 0.1 s.
 
-    Before each task PySpark invalidates Python's import caches, and up to Python 3.12 every finder
-    in a zip then reads the archive's whole directory again. Python makes a finder anew when needed.
+    Before each task PySpark invalidates Python's import caches. Up to Python 3.12, every finder in
+    a zip then reads the archive's whole directory again. Python makes a new finder when it needs
+    one.
     """
     for path, finder in list(sys.path_importer_cache.items()):
         if isinstance(finder, zipimporter):
             sys.path_importer_cache.pop(path, None)
 
 
-def task_slots(session: Any) -> int | None:
-    """How many tasks can run at once, where Spark tells."""
+def task_slots(session: "SparkSession") -> int | None:
+    """How many tasks can run at once, or None on Spark Connect, which does not say."""
     return None if is_connect(session) else int(session.sparkContext.defaultParallelism)
 
 
 @contextmanager
-def spark_job(session: Any, label: str) -> Iterator[None]:
-    """Watch the job that runs inside, and turn its failure into one line."""
+def spark_job(session: "SparkSession", label: str) -> Iterator[None]:
+    """Report the progress of the Spark job in the block, and turn its failure into one line.
+
+    A task's InputError is raised again as it was. Any other failure becomes a SparkJobError.
+    """
     announce(label)
     finished = threading.Event()
     if not is_connect(session):
-        threading.Thread(target=_watch, args=(session, label, finished), daemon=True).start()
+        poll = functools.partial(_poll_progress, session, label, finished)
+        threading.Thread(target=poll, daemon=True).start()
     try:
         yield
     except InputError:
         raise
     except Exception as error:
-        if marked := re.search(re.escape(_MARK) + r'("(?:[^"\\\n]|\\.)*")', str(error)):
+        if marked := re.search(re.escape(_ERROR_PREFIX) + r'("(?:[^"\\\n]|\\.)*")', str(error)):
             raise InputError(json.loads(marked[1])) from None
         raise SparkJobError(f"Spark failed at '{label}': {cause(str(error))}") from error
     finally:
         finished.set()
 
 
-def _watch(session: Any, label: str, finished: threading.Event) -> None:
-    # Progress is a courtesy: a session that stops meanwhile must not add an error of its own.
+def _poll_progress(session: "SparkSession", label: str, finished: threading.Event) -> None:
+    """Announce the active stage's finished tasks every second, until `finished` is set."""
+    # Errors are ignored, so that a session that stops during the job does not add a second one.
     with suppress(Exception):
         while not finished.wait(1.0):
             tracker = session.sparkContext.statusTracker()
-            for stage in filter(None, map(tracker.getStageInfo, tracker.getActiveStageIds()[:1])):
+            active = tracker.getActiveStageIds()
+            if active and (stage := tracker.getStageInfo(active[0])):
                 announce(label, stage.numCompletedTasks, stage.numTasks)
 
 
 def cause(trace: str) -> str:
-    """The line of a Python and Java trace that says most."""
+    """One line that explains a failure, from a trace that may mix Python and Java.
+
+    The last Python error is preferred to the last Java cause, and that to the trace's first line.
+    """
     if missing := re.search(r"No module named '(\w+)", trace):
         return (
             f"the executors' Python has no {missing[1]}. Install diversity-spark there, or ship "
@@ -102,19 +128,24 @@ def cause(trace: str) -> str:
     return (python[-1:] or java[-1:] or trace.strip().splitlines() or ["no reason given"])[0][:500]
 
 
-def result_limit(session: Any, heap_share: float) -> int | None:
-    """The bytes that the driver can collect: `heap_share` of its heap, within maxResultSize."""
+def result_limit(session: "SparkSession", heap_share: float) -> int | None:
+    """The most bytes that one job should bring back to the driver.
+
+    This is `heap_share` of the driver's heap, but no more than 80% of spark.driver.maxResultSize.
+    """
     if is_connect(session):
         heap, results = 2**30, 2**30  # Spark's defaults; a client cannot read the server's.
     else:
         settings = session.sparkContext.getConf()
-        heap = _bytes(settings.get("spark.driver.memory", "1g"), bare="m")
-        results = _bytes(settings.get("spark.driver.maxResultSize", "1g"), bare="")
+        heap = _parse_size(settings.get("spark.driver.memory", "1g"), default_unit="m")
+        results = _parse_size(settings.get("spark.driver.maxResultSize", "1g"), default_unit="b")
     # To Spark, a maxResultSize of 0 or less is no limit.
     return int(min(heap * heap_share, 0.8 * results if results > 0 else heap))
 
 
-def _bytes(size: str, bare: str) -> int:
-    match = re.fullmatch(r"(-?\d+)([kmgtp]?)(b?)", size.strip().lower())
+def _parse_size(size: str, default_unit: str) -> int:
+    """The bytes in a size setting, such as "512m". A bare number is in `default_unit`."""
+    match = re.fullmatch(r"(-?\d+)([kmgtp]?b?)", size.strip().lower())
     assert match, "Spark does not start with a size of another form"
-    return int(match[1]) * 1024 ** " kmgtp".index(match[2] or ("" if match[3] else bare) or " ")
+    unit = match[2] or default_unit
+    return int(match[1]) * 1024 ** "bkmgtp".index(unit[0])

@@ -1,68 +1,108 @@
-"""Shards as a Spark RDD, for tasks that read their own splits."""
+"""`Shards` as a Spark RDD, on classic Spark.
+
+These shards are used for files and for data in memory, where each task reads its own splits. They
+also hold the rows of a DataFrame once its shards are made durable.
+"""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from operator import itemgetter
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from diversity_spark.runtime.engines.shards import Producer, Router, Shards, Task, ranked
+import pyarrow as pa
+
+from diversity_spark.runtime.engines.shards import (
+    Item,
+    Item_co,
+    Out,
+    Producer,
+    Rank,
+    Router,
+    Shards,
+    Task,
+    ranked,
+)
 from diversity_spark.runtime.engines.spark.jobs import in_task, result_limit, spark_job
 from diversity_spark.runtime.engines.spark.pickled_chunks import (
-    PARCELS,
-    Parcel,
-    rows_of,
-    unwrap,
-    wrap,
+    CHUNK_SCHEMA,
+    Chunk,
+    chunks_in,
+    from_chunks,
+    to_chunks,
 )
 from diversity_spark.runtime.engines.spill import Spill
 
-# PySpark gathers a thousand records before it looks at their size, so none is larger than this.
+if TYPE_CHECKING:
+    from pyspark import RDD
+    from pyspark.sql import DataFrame, SparkSession
+    from pyspark.sql.types import StructType
+
+Record = TypeVar("Record")
+# A chunk as the key and the value of a shuffle. The key starts with the target shard.
+_KeyedChunk = tuple[tuple[int, int, int, int], bytes]
+
+# The largest record in a shuffle. PySpark gathers a thousand records before it looks at their size,
+# so each must be small.
 _CHUNK_BYTES = 2**16
-# A task holds this much of what it receives. The rest waits in a file.
+# A task keeps this many bytes of a shuffle in memory, and the rest in a temporary file.
 _HELD_BYTES = 32 * 2**20
 
 
-class RddShards(Shards):
-    """One RDD partition a shard."""
+class RddShards(Shards[Item_co]):
+    """Shards that are the partitions of an RDD. `items` turns a partition's records into items."""
 
-    def __init__(self, session: Any, rdd: Any, items: Callable[[Any], Iterator[Any]]) -> None:
+    def __init__(
+        self,
+        session: "SparkSession",
+        rdd: "RDD[Record]",
+        items: Callable[[Iterator[Record]], Iterator[Item_co]],
+    ) -> None:
         self.count = rdd.getNumPartitions()
-        self._session, self._rdd, self._items = session, rdd, items
+        self._session = session
+        self._rdd: RDD[Any] = rdd
+        self._items: Callable[[Any], Iterator[Item_co]] = items
 
-    @classmethod
-    def of(cls, session: Any, shards: Sequence[Sequence[Any]]) -> "RddShards":
-        return cls(session, session.sparkContext.parallelize(shards, len(shards)), _flatten)
+    @staticmethod
+    def of(session: "SparkSession", shards: Sequence[Sequence[Item]]) -> "RddShards[Item]":
+        return RddShards(session, session.sparkContext.parallelize(shards, len(shards)), _flatten)
 
-    def collect(self, task: Task, label: str) -> list[Any]:
+    def collect(self, task: Task[Item_co, Out], label: str) -> list[Out]:
         with spark_job(self._session, label):
             return list(self._map(lambda shard, items: iter([task(shard, items)])).collect())
 
-    def iterate(self, producer: Producer, label: str) -> Iterator[Any]:
+    def iterate(self, producer: Producer[Item_co, Out], label: str) -> Iterator[Out]:
         with spark_job(self._session, label):
             yield from self._map(producer).toLocalIterator()
 
     @classmethod
     def exchange_all(
-        cls, sources: Sequence[tuple[Any, Router]], count: int, label: str, own_first: bool = False
-    ) -> Shards:
+        cls,
+        sources: Sequence[tuple["RddShards[Any]", Router[Any, Out]]],
+        count: int,
+        label: str,
+        own_first: bool = False,
+    ) -> Shards[Out]:
         session = sources[0][0]._session
         sent = [
-            shards._map(partial(_sent, partial(ranked, router, source, own_first)))
+            shards._map(partial(_keyed_chunks, partial(ranked, router, source, own_first)))
             for source, (shards, router) in enumerate(sources)
         ]
         moved = session.sparkContext.union(sent) if len(sent) > 1 else sent[0]
-        return cls(session, moved.partitionBy(count, itemgetter(0)), _received)
+        return RddShards(session, moved.partitionBy(count, itemgetter(0)), _received)
 
-    def to_frame(self, batches_of: Producer, schema: Any) -> Any:
-        def parcels(shard: int, items: Iterator[Any]) -> Iterator[Parcel]:
+    def to_frame(
+        self, batches_of: Producer[Item_co, pa.RecordBatch], schema: "StructType"
+    ) -> "DataFrame":
+        def chunks(shard: int, items: Iterator[Item_co]) -> Iterator[Chunk]:
             for order, batch in enumerate(batches_of(shard, items)):
-                yield from wrap((shard, shard, order), batch)
+                yield from to_chunks((shard, shard, order), batch)
 
-        frame = self._session.createDataFrame(self._map(parcels), PARCELS, verifySchema=False)
-        return frame.mapInArrow(lambda batches: unwrap(rows_of(batches)), schema)
+        frame = self._session.createDataFrame(self._map(chunks), CHUNK_SCHEMA, verifySchema=False)
+        return frame.mapInArrow(lambda batches: from_chunks(chunks_in(batches)), schema)
 
-    def _map(self, producer: Producer) -> Any:
+    def _map(self, producer: Producer[Item_co, Out]) -> "RDD[Out]":
+        # The closure must not refer to `self`, whose session and RDD cannot be pickled.
         items = self._items
         return self._rdd.mapPartitionsWithIndex(
             lambda shard, records: in_task(lambda: producer(shard, items(records)))
@@ -72,23 +112,29 @@ class RddShards(Shards):
         return result_limit(self._session, heap_share=1 / 3)
 
 
-def _flatten(records: Iterator[Sequence[Any]]) -> Iterator[Any]:
+def _flatten(records: Iterator[Sequence[Item]]) -> Iterator[Item]:
     return (item for record in records for item in record)
 
 
-def _sent(routed: Producer, shard: int, items: Iterator[Any]) -> Iterator[tuple[Any, bytes]]:
-    for key, item in routed(shard, items):
-        yield from ((parcel[:-1], parcel[-1]) for parcel in wrap(key, item, _CHUNK_BYTES))
+def _keyed_chunks(
+    routed: Producer[Item, tuple[Rank, object]], shard: int, items: Iterator[Item]
+) -> Iterator[_KeyedChunk]:
+    """The records that a shard sends into a shuffle."""
+    for rank, item in routed(shard, items):
+        yield from ((chunk[:-1], chunk[-1]) for chunk in to_chunks(rank, item, _CHUNK_BYTES))
 
 
-def _received(records: Iterator[tuple[Any, bytes]]) -> Iterator[Any]:
-    """The items in order. PySpark's own sort would hold far more, and zip what it spills."""
+def _received(records: Iterator[_KeyedChunk]) -> Iterator[Any]:
+    """The items that a shard receives from a shuffle, in the order of their ranks.
+
+    PySpark's own sort would hold far more in memory, and would compress what it spills.
+    """
     spill = Spill(_HELD_BYTES, _local_folder())
     loaders = sorted(((key, spill.write(data)) for key, data in records), key=itemgetter(0))
-    return unwrap((*key, load()) for key, load in loaders)
+    return from_chunks((*key, load()) for key, load in loaders)
 
 
 def _local_folder() -> str | None:
-    """One of the executor's folders for shuffles. Workers take different ones."""
+    """One of the executor's folders for shuffle files. The process id spreads workers over them."""
     folders = list(filter(os.path.isdir, os.environ.get("SPARK_LOCAL_DIRS", "").split(",")))
     return folders[os.getpid() % len(folders)] if folders else None

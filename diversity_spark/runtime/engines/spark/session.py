@@ -6,12 +6,15 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 from diversity_spark.common.errors import InputError
 from diversity_spark.common.options import Resources
 from diversity_spark.common.progress import announce
 from diversity_spark.runtime.engines.spark import private_api
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 log = logging.getLogger(__name__)
 
@@ -22,8 +25,8 @@ def submitted() -> bool:
 
 
 @contextmanager
-def session_for(options: Resources) -> Iterator[Any]:
-    """The running session, untouched, or else a new one that stops on exit."""
+def session_for(options: Resources) -> Iterator["SparkSession"]:
+    """Yield the running session without changing it, or else a new session that stops on exit."""
     if session := _running_session():
         master = session.conf.get("spark.master", None)
         if options.master not in (None, master) and not str(options.master).startswith("sc://"):
@@ -39,7 +42,8 @@ def session_for(options: Resources) -> Iterator[Any]:
         session.stop()
 
 
-def _running_session() -> Any:
+def _running_session() -> "SparkSession | None":
+    """The active session, or one on the running SparkContext; None if Spark is not running."""
     if "pyspark" not in sys.modules:
         return None
     from pyspark.sql import SparkSession
@@ -50,11 +54,15 @@ def _running_session() -> Any:
     return session
 
 
-def start_session(master: str | None, memory: int = Resources.memory) -> Any:
-    """A new session. Spark's log shows only if this module logs at DEBUG, as under --verbose."""
+def start_session(master: str | None, memory: int = Resources.memory) -> "SparkSession":
+    """Start a session on `master`, or connect to a Spark Connect server at an sc:// address.
+
+    `memory` is --memory in bytes, and sizes the heap of a JVM that is launched here. Spark's log
+    shows only if this module logs at DEBUG, as it does under --verbose.
+    """
     announce("Starting Spark")
     if os.environ.get("SPARK_HOME") and not submitted() and "pyspark" not in sys.modules:
-        _use_own_spark(os.environ["SPARK_HOME"])
+        _use_spark_home(os.environ["SPARK_HOME"])
     from pyspark import SparkConf, SparkContext
     from pyspark.sql import SparkSession
 
@@ -84,7 +92,8 @@ def start_session(master: str | None, memory: int = Resources.memory) -> Any:
     return SparkSession(context)
 
 
-def _use_own_spark(home: str) -> None:
+def _use_spark_home(home: str) -> None:
+    """Make `import pyspark` find the PySpark of the Spark installation in `home`."""
     import findspark
 
     try:
@@ -94,6 +103,7 @@ def _use_own_spark(home: str) -> None:
 
 
 def _launch_jvm(master: str | None, memory: int, verbose: bool) -> None:
+    """Launch Spark's JVM, with its output hidden unless `verbose`."""
     from pyspark import SparkConf
 
     from diversity_spark.runtime.engines.spark.java import java_home
@@ -106,16 +116,17 @@ def _launch_jvm(master: str | None, memory: int, verbose: bool) -> None:
         conf.set("spark.driver.memory", f"{4 * memory >> 20}m")
         conf.set("spark.driver.maxResultSize", f"{2 * memory >> 20}m")
     if master and master.startswith("local"):
-        # Nothing outside this machine takes part, so nothing outside may connect.
+        # A local master uses no other machine, so Spark listens on loopback only.
         conf.set("spark.driver.host", "127.0.0.1").set("spark.driver.bindAddress", "127.0.0.1")
         conf.set("spark.ui.enabled", "false")
-    # The JVM writes warnings before any setting can quiet it, and keeps this file as its stderr.
-    with tempfile.TemporaryFile() as noise:
+    # The JVM writes warnings before any setting can silence it, so its output goes to a temporary
+    # file for as long as it runs. If the launch fails, the last message there says why.
+    with tempfile.TemporaryFile() as jvm_output:
         try:
-            quiet = {} if verbose else {"stdout": noise, "stderr": noise}
+            quiet = {} if verbose else {"stdout": jvm_output, "stderr": jvm_output}
             private_api.launch_jvm(conf, quiet)
         except Exception as error:
-            noise.seek(0)
-            lines = noise.read().decode(errors="replace").splitlines()
-            said = [line for line in lines if line.strip() and not line.startswith(("\t", "WARN"))]
-            raise SparkJobError(f"Spark did not start: {(said or [str(error)])[-1]}") from error
+            jvm_output.seek(0)
+            lines = jvm_output.read().decode(errors="replace").splitlines()
+            messages = [s for s in lines if s.strip() and not s.startswith(("\t", "WARN"))]
+            raise SparkJobError(f"Spark did not start: {(messages or [str(error)])[-1]}") from error
