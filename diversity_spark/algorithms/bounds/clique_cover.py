@@ -12,7 +12,7 @@ import numpy as np
 from diversity_spark.compute.geometry.nearest import nearest
 from diversity_spark.compute.geometry.pairwise import pairwise
 from diversity_spark.compute.kernels.jit import noalloc_kernel
-from diversity_spark.compute.labels import by_label
+from diversity_spark.compute.labels import split_by_label
 from diversity_spark.compute.metrics.points import Dense, Points
 
 # Regions at one split, and how many more than would just hold the rows: fewer need further splits.
@@ -44,7 +44,7 @@ def region_centers(points: Points, count: int) -> Points:
     if not isinstance(sample, Dense) or metric.takes_places or metric.takes_packed_bits:
         return centers
     for _ in range(_ROUNDS):
-        members = _members(nearest(sample, centers)[0])
+        members = _members(sample, centers)
         means = Dense(metric, np.array([sample.values[rows].mean(axis=0) for rows in members]))
         if not np.isfinite(means.values).all() or np.any(list(metric.faults(means).values())):
             break
@@ -52,9 +52,9 @@ def region_centers(points: Points, count: int) -> Points:
     return centers
 
 
-def _members(owners: np.ndarray) -> list[np.ndarray]:
-    order = by_label(np.arange(len(owners)), owners)
-    return np.split(order, np.flatnonzero(np.diff(owners[order])) + 1)
+def _members(points: Points, centers: Points) -> list[np.ndarray]:
+    """For each center that is the nearest to some points, the positions of those points."""
+    return [positions for _, positions in split_by_label(nearest(points, centers)[0])]
 
 
 def _regions(points: Points, most: int) -> Iterator[Points]:
@@ -65,7 +65,7 @@ def _regions(points: Points, most: int) -> Iterator[Points]:
             yield part
             continue
         count = min(_MOST_REGIONS, int(_SPARE_REGIONS * len(part) / most) + 1)
-        members = _members(nearest(part, region_centers(part, count))[0])
+        members = _members(part, region_centers(part, count))
         if max(map(len, members)) > 0.9 * len(part):
             # Copies, or rows that are all equally far apart.
             members = np.array_split(np.concatenate(members), 2)

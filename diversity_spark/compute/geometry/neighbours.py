@@ -6,6 +6,7 @@ import numpy as np
 
 from diversity_spark.compute.geometry.farthest_first import farthest_first
 from diversity_spark.compute.geometry.pairwise import BAND_ENTRIES, distance_sums, pairwise
+from diversity_spark.compute.labels import split_by_label
 from diversity_spark.compute.metrics.points import Points
 
 # Smaller cells measure fewer far pairs, but each takes a pass over all points.
@@ -24,9 +25,8 @@ def neighbour_cells(
         points, n // _CELL_POINTS if n > 8 * _CELL_POINTS else 1, owners=True
     ).owners
     assert owners is not None
-    order = np.argsort(owners, kind="stable")
-    for cell in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1):
-        columns = order
+    for _, cell in split_by_label(owners):
+        columns = cell
         if len(cell) < n:
             apart = distance_sums(points, points.take(cell[:1]))
             radius = apart[cell].max()
