@@ -3,6 +3,7 @@
 Dense points meet a tile of others, a lane each. Sparse points meet an inverted index.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,9 +27,10 @@ from diversity_spark.compute.metrics.metric import (
     HAVERSINE,
     MANHATTAN,
     OVERLAP,
+    View,
     frozen,
 )
-from diversity_spark.compute.metrics.overlap import SparseRows, quotient, unshared
+from diversity_spark.compute.metrics.overlap import quotient, unshared
 from diversity_spark.compute.metrics.points import Dense, Points, Sparse
 from diversity_spark.compute.metrics.row_pairs import FEW_AXES, PARTIAL_SUMS
 
@@ -39,7 +41,7 @@ _BAND_VALUES = 2**16
 
 
 def suits(points: Points) -> bool:
-    sparse = isinstance(points, Sparse) and points.metric.form in (COSINE, OVERLAP)
+    sparse = isinstance(points, Sparse) and points.metric.form in _SPARSE_KERNELS
     return sparse or isinstance(points, Dense)
 
 
@@ -48,7 +50,7 @@ def fill(a: Points, b: Points, out: np.ndarray, add: bool) -> None:
     form = a.metric.form
     if isinstance(a, Sparse) and isinstance(b, Sparse):
         walked, indexed = (b, a) if add else (a, b)
-        kernel: Any = _fill_angles if form == COSINE else _fill_overlaps
+        kernel = _SPARSE_KERNELS[form]
         kernel(walked.view, indexed.view, index(indexed), np.empty(len(indexed)), out, add)
         return
     assert isinstance(a, Dense)
@@ -155,34 +157,43 @@ def _along_the_earth(values: np.ndarray, i: int, tile: np.ndarray) -> Any:
     return EARTH_RADIUS_KM * angle_from_chords(apart, together)
 
 
-@noalloc_kernel
-def _fill_angles(
-    a: SparseAngular, b: SparseAngular, postings: Postings, row: np.ndarray, out: Any, add: bool
-) -> None:
-    """`row` gets a point's dot products with `b`, and then the distances in their place."""
-    for i in range(len(a.scales)):
-        fill_shares(COSINE, a, i, postings, 0, row)
-        for j in range(len(row)):
-            row[j] = sparse_angle(a, i, b, j, row[j]) if row[j] else np.pi / 2
-        _put(row, out, i, add)
+def _sparse_kernel(form: int, from_share: Callable[..., float]) -> Callable[..., None]:
+    """The kernel that fills in sparse distances under a metric of this `form`.
 
+    `from_share(a, i, b, j, share)` turns a result of `fill_shares` into the pair's distance. Both
+    arguments are constants to the compiler, so the loops do not test the form.
+    """
 
-@noalloc_kernel
-def _fill_overlaps(
-    a: SparseRows, b: SparseRows, postings: Postings, row: np.ndarray, out: Any, add: bool
-) -> None:
-    for i in range(len(a.sizes)):
-        fill_shares(OVERLAP, a, i, postings, 0, row)
-        for j in range(len(row)):
-            apart = unshared(a.sizes[i], b.sizes[j], row[j])
-            row[j] = quotient(apart, divisor(a, apart, row[j]))
-        _put(row, out, i, add)
+    @noalloc_kernel
+    def fill_sparse(
+        a: View, b: View, postings: Postings, row: np.ndarray, out: np.ndarray, add: bool
+    ) -> None:
+        """`postings` is the index of `b`, and `row` is scratch with an entry for each of `b`."""
+        for i in range(len(a.offsets) - 1):
+            fill_shares(form, a, i, postings, 0, row)
+            for j in range(len(row)):
+                row[j] = from_share(a, i, b, j, row[j])
+            for j in range(len(row)):
+                if add:
+                    out[0, i] += row[j]
+                else:
+                    out[i, j] = row[j]
+
+    return fill_sparse
 
 
 @inline_kernel
-def _put(row: np.ndarray, out: np.ndarray, i: int, add: bool) -> None:
-    for j in range(len(row)):
-        if add:
-            out[0, i] += row[j]
-        else:
-            out[i, j] = row[j]
+def _angle_from_product(a: SparseAngular, i: int, b: SparseAngular, j: int, dot: float) -> float:
+    return sparse_angle(a, i, b, j, dot) if dot else np.pi / 2
+
+
+@inline_kernel
+def _overlap_from_shared(a: View, i: int, b: View, j: int, shared: float) -> float:
+    apart = unshared(a.sizes[i], b.sizes[j], shared)
+    return quotient(apart, divisor(a, apart, shared))
+
+
+_SPARSE_KERNELS = {
+    COSINE: _sparse_kernel(COSINE, _angle_from_product),
+    OVERLAP: _sparse_kernel(OVERLAP, _overlap_from_shared),
+}
