@@ -8,7 +8,7 @@ import click
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from diversity_spark.io.formats.writing import write_table
+from diversity_spark.io.formats.writing import staged
 
 
 @click.group()
@@ -31,7 +31,8 @@ def write(path: str) -> None:
         }
         for place in cache.get_cities().values()
     ]
-    write_table(pa.Table.from_pylist(rows), path)
+    with staged(path) as file:
+        pq.write_table(pa.Table.from_pylist(rows), file)
 
 
 @main.command()

@@ -47,7 +47,10 @@ def evaluate(
         InputError: The options or the input are wrong.
     """
     checked = parse_options(EVALUATE, options_among(locals()))
-    with evaluated_once(data) as given, open_dataset(given, checked) as dataset:
+    with (
+        evaluated_once(data) as given,
+        open_dataset(given, checked, has_memory_option=False) as dataset,
+    ):
         _check_few(dataset.input.known_rows or 0)
         rows, tally = dataset.reduce(_FewRows(), "Reading")
         tally.report_skipped()

@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 
 from diversity_spark.common.errors import InputError
-from diversity_spark.compute.arrow_rows import take_rows as take_rows
 from diversity_spark.io.formats.matrices import check_matrix
 from diversity_spark.io.formats.numpy_bridge import to_arrow
 
@@ -140,18 +139,6 @@ def with_nullable_members(field: pa.Field) -> pa.Field:
     if not (field.nullable and pa.types.is_struct(field.type)):
         return field
     return field.with_type(pa.struct([member.with_nullable(True) for member in field.type]))
-
-
-def has_undeclared_nulls(array: pa.Array) -> bool:
-    """Whether any struct member in the array holds nulls, although its field is not nullable."""
-    if isinstance(array, pa.StructArray):
-        members = [(field, array.field(at)) for at, field in enumerate(array.type)]
-        return any(
-            (values.null_count and not field.nullable) or has_undeclared_nulls(values)
-            for field, values in members
-        )
-    is_list = isinstance(array, pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray)
-    return is_list and has_undeclared_nulls(array.values)
 
 
 def without_views(schema: pa.Schema) -> pa.Schema:

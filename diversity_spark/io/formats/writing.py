@@ -13,12 +13,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import IO, Self
 
-import pyarrow as pa
 from pyarrow import fs
 
 from diversity_spark.common.errors import InputError, StorageError
 from diversity_spark.common.temporary import writing_temporary_files
-from diversity_spark.io.formats.encoders import encode
 from diversity_spark.io.formats.field_outputs import FIELD_OUTPUTS
 from diversity_spark.io.formats.files import absolute, filesystem, is_local, one_line
 from diversity_spark.io.formats.source import BATCH_BYTES
@@ -237,14 +235,3 @@ def staged(path: str) -> Iterator[IO[bytes]]:
         with output.open() as file:
             yield file
         output.replace()
-
-
-def write_table(table: pa.Table, path: str, *, safe_cells: bool = False) -> None:
-    write_tables([table], table.schema, path, safe_cells=safe_cells)
-
-
-def write_tables(
-    tables: Iterable[pa.Table], schema: pa.Schema, path: str, *, safe_cells: bool = False
-) -> None:
-    with staged(path) as file:
-        encode(tables, schema, file, suffix_of(os.fspath(path)) or "", safe_cells=safe_cells)

@@ -20,17 +20,20 @@ from diversity_spark.runtime.datasets.passes import Pass
 _MATRICES_HELD = 4
 
 
-def with_scale(dataset: Dataset, method: str | None) -> Dataset:
+def with_scale(dataset: Dataset, method: str | None, has_memory_option: bool = True) -> Dataset:
     """The dataset with its points scaled by `method`, or left unscaled if that is None.
 
-    In both cases, its passes also look for signs that the metric does not suit the data.
+    In both cases, its passes also look for signs that the metric does not suit the data. An
+    error advises a larger --memory only if the verb `has_memory_option`.
     """
     dataset = dataset.with_reader(replace(dataset.reader, finds_signs=True))
     if method is None:
         return dataset
     features = dataset.reader.features
     work = _MomentsPass(features.dimensions, method)
-    _check(features, work, dataset.memory)
+    _check_features(features)
+    if method == WHITEN:
+        _check_whitening_fits(work, dataset.memory, has_memory_option)
     # Reading as euclidean keeps every finite row. Cosine would skip a row of zeros, which does have
     # a direction once it is centered.
     finite = replace(dataset.reader, features=replace(features, metric="euclidean"), carry=False)
@@ -61,8 +64,8 @@ class _MomentsPass(Pass[Moments]):
         return 8 * self.width * (3 + (self.width if self.method == WHITEN else 1))
 
 
-def _check(features: Features, work: _MomentsPass, memory: int) -> None:
-    """Refuse a metric, a kind of column or a --memory with which the scale cannot be fitted."""
+def _check_features(features: Features) -> None:
+    """Refuse a metric or a kind of column that cannot be scaled."""
     if not METRICS[features.metric].takes_scaled:
         *others, last = (name for name, metric in METRICS.items() if metric.takes_scaled)
         raise InputError(
@@ -73,8 +76,17 @@ def _check(features: Features, work: _MomentsPass, memory: int) -> None:
             f"--scale is for dense columns, and {listed(features.names)} holds sparse vectors, "
             "which centering would fill. Leave it out, or make them dense."
         )
-    if work.method == WHITEN and (need := _MATRICES_HELD * work.result_bytes(0)) > memory:
+
+
+def _check_whitening_fits(work: _MomentsPass, memory: int, has_memory_option: bool) -> None:
+    if (need := _MATRICES_HELD * work.result_bytes(0)) <= memory:
+        return
+    if has_memory_option:
         raise InputError(
             f"--scale whiten needs --memory {format_size(need)} for {work.width:,} values a row; "
             "give that, or --scale standard."
         )
+    raise InputError(
+        f"--scale whiten needs too much memory for {work.width:,} values a row; "
+        "give --scale standard."
+    )

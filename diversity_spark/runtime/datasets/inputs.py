@@ -24,15 +24,18 @@ from diversity_spark.runtime.engines.spark.jobs import spark_job
 
 
 @contextmanager
-def open_dataset(data: Any, options: Options) -> Iterator[Dataset]:
+def open_dataset(
+    data: object, options: Options, has_memory_option: bool = True
+) -> Iterator[Dataset]:
     """Open and check `data`, which may also be an opened `Source`, and fit its scale.
 
-    Spark starts only when the first task is due, and stops on exit if it was started here.
+    Spark starts only when the first task is due, and stops on exit if it was started here. An error
+    advises a larger --memory only if the verb `has_memory_option`.
     """
     with open_engine(options.only(Resources)) as engine:
         dataset = _open(data, options, engine)
         check_can_give(dataset.input.schema, options.output, options.dropped)
-        yield with_scale(with_array_columns(dataset, options), options.scale)
+        yield with_scale(with_array_columns(dataset, options), options.scale, has_memory_option)
 
 
 def is_spark_data(data: Any) -> bool:

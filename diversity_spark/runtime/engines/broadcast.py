@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
+from diversity_spark.common.temporary import writing_temporary_files
 from diversity_spark.runtime.engines.engine import Engine
 from diversity_spark.runtime.engines.spark.private_api import forget_loaded_value, is_connect
 
@@ -53,9 +54,10 @@ class Broadcasts:
             broadcast = session.sparkContext.broadcast(value)
             self._stack.callback(broadcast.destroy)
             return partial(_from_broadcast, broadcast)
-        folder = self._stack.enter_context(tempfile.TemporaryDirectory(prefix="diversity-spark-"))
-        path = Path(folder, f"{uuid.uuid4().hex}.pickle")
-        path.write_bytes(pickle.dumps(value, pickle.HIGHEST_PROTOCOL))
+        with writing_temporary_files():
+            folder = tempfile.TemporaryDirectory(prefix="diversity-spark-")
+            path = Path(self._stack.enter_context(folder), f"{uuid.uuid4().hex}.pickle")
+            path.write_bytes(pickle.dumps(value, pickle.HIGHEST_PROTOCOL))
         if session is None:
             return partial(_from_file, path)
         # Connect has no broadcasts, so the file is sent as an artifact. The server keeps an

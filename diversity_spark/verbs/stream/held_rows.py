@@ -13,9 +13,10 @@ import pyarrow as pa
 from pyarrow import types
 
 from diversity_spark.common.errors import InputError
+from diversity_spark.compute.arrow_rows import take_rows
 from diversity_spark.io.features.columns import listed
 from diversity_spark.io.features.kinds import BITS, TEXT, is_list, kind_of_type, plain, plain_type
-from diversity_spark.io.formats.arrow_types import concat_rows, retyped, take_rows, without_view
+from diversity_spark.io.formats.arrow_types import concat_rows, retyped, without_view
 from diversity_spark.io.formats.several_files import FILE
 
 # Columns that hold a pandas index, under the names that Arrow gives them.

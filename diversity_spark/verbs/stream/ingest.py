@@ -19,9 +19,10 @@ from diversity_spark.algorithms.coresets.gmm import CoreSetBuilder
 from diversity_spark.common.errors import InputError
 from diversity_spark.common.options import Options, ReadOptions
 from diversity_spark.common.progress import announce
+from diversity_spark.compute.arrow_rows import take_rows
 from diversity_spark.io import features
 from diversity_spark.io.features import find_column
-from diversity_spark.io.formats.arrow_types import Hints, take_rows
+from diversity_spark.io.formats.arrow_types import Hints
 from diversity_spark.io.formats.detection import open_one
 from diversity_spark.io.formats.field_outputs import check_can_give
 from diversity_spark.io.formats.file_source import FileSource, open_files, read_stream

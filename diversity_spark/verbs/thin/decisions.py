@@ -13,9 +13,10 @@ import numpy as np
 import pyarrow as pa
 
 from diversity_spark.common.errors import InputError
+from diversity_spark.compute.arrow_rows import take_rows
 from diversity_spark.compute.block import GAP
 from diversity_spark.compute.labels import split_by_label
-from diversity_spark.io.formats.arrow_types import concat_rows, take_rows
+from diversity_spark.io.formats.arrow_types import concat_rows
 from diversity_spark.runtime.datasets.dataset import Open
 from diversity_spark.runtime.engines.shards import Shards, to_itself
 from diversity_spark.verbs.thin.distributed_net import DistributedNet, MarkedShards, only

@@ -139,7 +139,7 @@ def test_a_dot_in_a_name_is_no_path(tmp_path):
 def test_files_that_spark_wrote_and_reads_back(spark, tmp_path, decoded_by_pyarrow):
     from pyspark.ml.linalg import Vectors
 
-    from diversity_spark.io.formats.writing import write_table
+    from tests.io.formats.saving import write_table
 
     rows = [(i, row, Vectors.sparse(5, [i % 5], [2.0])) for i, row in enumerate(LISTS[:50])]
     rows[1] = (1, LISTS[1], Vectors.dense([0, 2, 0, 0, 0]))

@@ -13,9 +13,9 @@ from diversity_spark import select
 from diversity_spark.common.errors import DiversityWarning, InputError
 from diversity_spark.io.formats import source
 from diversity_spark.io.formats.file_source import read_stream
-from diversity_spark.io.formats.writing import write_table, write_tables
 from tests.io.formats.loading import load, options_of
 from tests.io.formats.samples import XYZ, las, pcd, ply, scan
+from tests.io.formats.saving import write_table, write_tables
 
 CLOUDS = {
     "a.las": las(scan()),

@@ -11,8 +11,9 @@ from scipy import sparse
 
 from diversity_spark.io.formats.encoders import write_csv
 from diversity_spark.io.formats.files import list_files
-from diversity_spark.io.formats.writing import staged, write_table
+from diversity_spark.io.formats.writing import staged
 from tests.io.formats.loading import load
+from tests.io.formats.saving import write_table
 
 MATRIX = np.array([[0.1, 0, 513450.03], [0, 1e-13, 0], [0, 0, 0]])
 INPUTS = {

@@ -116,13 +116,17 @@ def _poll_progress(session: "SparkSession", label: str, finished: threading.Even
 def cause(trace: str) -> str:
     """One line that explains a failure, from a trace that may mix Python and Java.
 
-    The last Python error is preferred to the last Java cause, and that to the trace's first line.
+    The first choice is an error of this package. Then come the last Python error, the last Java
+    cause, and the trace's first line.
     """
     if missing := re.search(r"No module named '(\w+)", trace):
         return (
             f"the executors' Python has no {missing[1]}. Install diversity-spark there, or ship "
             "it with --archives, and point PYSPARK_PYTHON at that Python."
         )
+    # Python writes the module before an error that is not built in. Ours need no name at all.
+    if ours := re.findall(r"^\s*diversity_spark[\w.]+Error: (.+)", trace, re.MULTILINE):
+        return str(ours[-1])
     python = re.findall(r"^\s*(\w+(?:Error|Exception): .+)", trace, re.MULTILINE)
     java = re.findall(r"^(?:Caused by)?: (.+)", trace, re.MULTILINE)
     return (python[-1:] or java[-1:] or trace.strip().splitlines() or ["no reason given"])[0][:500]

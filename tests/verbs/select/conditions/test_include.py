@@ -10,7 +10,7 @@ from scipy import sparse
 
 from diversity_spark import InputError, select
 from diversity_spark.common.errors import DiversityWarning
-from diversity_spark.io.formats.writing import write_table
+from tests.io.formats.saving import write_table
 from tests.verbs.select.conditions.brute import ids_of, table_of
 
 POINTS = np.random.default_rng(0).random((60, 3))
