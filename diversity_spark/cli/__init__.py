@@ -1,4 +1,9 @@
-"""The click commands. They import nothing heavy until they run, and have no logic of their own."""
+"""The command line: one click command for each verb.
+
+`commands`, `thin` and `compile` hold the commands. `flags` makes their flags from the declared
+options, `help` lays out `--help`, and `console` shows progress and errors. A command has no logic
+of its own. It may import any package below, but only once it runs, so that `--help` is quick.
+"""
 
 import click
 

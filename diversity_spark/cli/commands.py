@@ -10,7 +10,7 @@ import click
 
 import diversity_spark
 from diversity_spark.cli.console import console
-from diversity_spark.cli.flags import running, show, show_rows, takes_options, takes_volume
+from diversity_spark.cli.flags import running, show, show_rows, takes_options, takes_verbosity
 from diversity_spark.cli.help import command
 from diversity_spark.common.options import ASSIGN, EVALUATE, SELECT, STREAM, parse_options
 
@@ -70,7 +70,7 @@ def evaluate(inputs: tuple[str, ...], **flags: Any) -> None:
 )
 @click.option("--seed", type=click.IntRange(0), default=0, help="Seeds the points.")
 @click.option("--overwrite", is_flag=True, help="Replace an existing output.")
-@takes_volume
+@takes_verbosity
 def generate(output: str, overwrite: bool, quiet: bool, verbose: bool, **shape: int) -> None:
     """Write the paper's synthetic data as Parquet.
 

@@ -3,7 +3,7 @@
 import click
 
 from diversity_spark.cli.console import console
-from diversity_spark.cli.flags import takes_volume
+from diversity_spark.cli.flags import takes_verbosity
 from diversity_spark.cli.help import command
 from diversity_spark.common.options import SELECT, parse_option
 
@@ -28,7 +28,7 @@ from diversity_spark.common.options import SELECT, parse_option
     is_flag=True,
     help="Keep them inside the installed package, for other users and processors too.",
 )
-@takes_volume
+@takes_verbosity
 def compile_kernels(
     metric: tuple[str, ...], objective: tuple[str, ...], portable: bool, quiet: bool, verbose: bool
 ) -> None:

@@ -1,4 +1,4 @@
-"""Standard error: progress, warnings, and a last line that says what went wrong."""
+"""What a command writes to standard error: progress, warnings, and one line if it fails."""
 
 import logging
 import os
@@ -51,7 +51,7 @@ class Screen(logging.Handler):
             print(text, file=sys.stderr, flush=True)
 
     def warn(self, message: object, *_: Any) -> None:
-        """Once, although each pass over the input may come upon the same thing."""
+        """Show a warning only once, although each pass over the input may raise it again."""
         if (text := printable(str(message))) not in self._warned:
             self._warned.append(text)
             print(f"Warning: {text}", file=sys.stderr, flush=True)
@@ -80,9 +80,8 @@ class Screen(logging.Handler):
                     self._draw(*self._state)
                     pause = 0.2
                 elif self._state:
-                    self.say(
-                        f"[{time.monotonic() - self._started:.0f} s] {progress.told(*self._state)}"
-                    )
+                    seconds = time.monotonic() - self._started
+                    self.say(f"[{seconds:.0f} s] {progress.described(*self._state)}")
 
     def _draw(self, label: str, done: int, total: int) -> None:
         if self._bar is None:
@@ -98,7 +97,7 @@ class Screen(logging.Handler):
             self._bar.add_task(label)
             self._bar.start()
         task = self._bar.tasks[0]
-        task.description, task.completed = progress.told(label, done, total), done
+        task.description, task.completed = progress.described(label, done, total), done
         task.total = total if total > 1 else None
 
 
@@ -110,7 +109,7 @@ def console(quiet: bool, verbose: bool) -> Iterator[Screen]:
     log.addHandler(screen)
     log.setLevel(logging.DEBUG if verbose else logging.INFO)
     progress.log.setLevel(logging.DEBUG)
-    # As an interrupt, a kill still removes staged files and stops Spark.
+    # SIGTERM is treated as an interrupt, so that staged files are removed and Spark is stopped.
     on_kill = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with warnings.catch_warnings(), spelt(lambda flags: flags):
@@ -159,7 +158,7 @@ def _last_line(error: BaseException, verbose: bool) -> str:
         return "Interrupted."
     if isinstance(error, MemoryError):
         return _out_of_memory()
-    told = (str(error).strip().splitlines() or [""])[0]
+    text = (str(error).strip().splitlines() or [""])[0]
     if not type(error).__module__.startswith("diversity_spark") and not isinstance(error, OSError):
-        told = f"{type(error).__name__}: {told}"
-    return told if verbose else f"{told.rstrip('.')}. --verbose shows the details."
+        text = f"{type(error).__name__}: {text}"
+    return text if verbose else f"{text.rstrip('.')}. --verbose shows the details."

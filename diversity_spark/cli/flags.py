@@ -1,4 +1,4 @@
-"""What the commands share: flags from the declared options, the config file, and the result."""
+"""What the commands share: making their flags, reading `--config`, and printing result rows."""
 
 import sys
 import tomllib
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def takes_volume(command: F) -> F:
+def takes_verbosity(command: F) -> F:
     """Add --quiet and --verbose."""
     command = click.option("--verbose", is_flag=True, help="Show Spark's log and tracebacks.")(
         command
@@ -37,11 +37,11 @@ def takes_volume(command: F) -> F:
 def takes_options(name: str) -> Callable[[F], F]:
     """Add a flag for each declared option, --config, --quiet and --verbose.
 
-    The options of other commands are hidden, and taken so that they can be refused by name.
+    The options of other commands get hidden flags, so that an error can say whose they are.
     """
 
     def decorate(command: F) -> F:
-        command = takes_volume(command)
+        command = takes_verbosity(command)
         about = "A TOML file of options; flags override it."
         command = click.option("--config", metavar="FILE", help=about)(command)
         own = declared(name)

@@ -1,4 +1,4 @@
-"""What the product raises and warns."""
+"""The package's errors and warnings, and helpers for putting a user's values in their messages."""
 
 import difflib
 import reprlib

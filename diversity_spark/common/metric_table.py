@@ -1,6 +1,6 @@
-"""The metrics by name. A new metric is one file in `metrics/`, and one row here.
+"""The table of metrics. A new metric is one file in `compute/metrics/`, and one row here.
 
-The rows are text, so that options can be checked, and `--help` shown, without importing numba.
+The table holds names and not classes, so that checking options and `--help` need not import numba.
 """
 
 # Each metric's module in `metrics/`, and its class.

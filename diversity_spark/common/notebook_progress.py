@@ -1,4 +1,4 @@
-"""Progress under a notebook's cell, while a long run lasts."""
+"""A progress bar under a notebook's cell, shown during a long run."""
 
 import html
 import sys
@@ -45,6 +45,6 @@ def _paint(ended: threading.Event) -> None:
 
 def _bar(started: float) -> dict[str, str]:
     label, done, total = progress.current()
-    told = f"{progress.told(label, done, total)} ({time.monotonic() - started:.0f} s)"
+    text = f"{progress.described(label, done, total)} ({time.monotonic() - started:.0f} s)"
     filled = f' value="{done}" max="{total}"' if total > 1 else ""
-    return {"text/plain": told, "text/html": f"<progress{filled}></progress> {html.escape(told)}"}
+    return {"text/plain": text, "text/html": f"<progress{filled}></progress> {html.escape(text)}"}

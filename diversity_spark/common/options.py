@@ -289,7 +289,11 @@ class Conditions:
         None, lambda data: data, "Input rows that must be picked.", "PATH", (SELECT,)
     )
     away_from: Any = _option(
-        None, lambda data: data, "Rows already owned, to keep away from.", "PATH", _SUBSETTING
+        None,
+        lambda data: data,
+        "Other rows to keep away from, such as earlier picks.",
+        "PATH",
+        _SUBSETTING,
     )
     min_distance: float | None = _option(
         None,
@@ -330,7 +334,7 @@ class Conditions:
 class Method:
     """What to pick, and by which algorithm."""
 
-    # A count or None. A `Share` becomes a count before the run poses its problem.
+    # A count or None. A `Share` becomes a count once the rows have been counted.
     k: Any = _option(None, _amount(1), "How many rows to pick; select also takes a share, 2%.", "K")
     objective: str = _choice(
         "remote-edge",
@@ -353,14 +357,14 @@ class Method:
     partitioning: str | None = _choice(
         None,
         ("as-is", "random", "adversarial"),
-        "How rows are dealt to partitions; as-is if left out.",
+        "How rows are spread over partitions; as-is if left out.",
         (SELECT,),
     )
     seed: int = _option(0, _whole(0), "Seeds partitioning and search.", "N", _WRITING)
 
     @property
-    def dealing(self) -> str:
-        """The partitioning in force."""
+    def effective_partitioning(self) -> str:
+        """`partitioning`, or if that was left out, the default for the algorithm."""
         return self.partitioning or ("random" if self.algorithm == "randomized" else "as-is")
 
 
@@ -371,7 +375,7 @@ class Options(Resources, Conditions, Outputs, ReadOptions, Method):
     scale: str | None = _choice(
         None,
         ("standard", "range", "whiten"),
-        "Put dense columns on one footing first.",
+        "Bring dense columns to a common scale first.",
         (*_PARTITIONED, EVALUATE),
     )
     keep: int | Share | None = _option(

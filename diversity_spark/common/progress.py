@@ -1,4 +1,4 @@
-"""Progress, told through logging, and the time that each phase takes."""
+"""Progress reports, which are sent as log records, and `Stopwatch`, which times a run's phases."""
 
 import logging
 import time
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 log = logging.getLogger(__name__)
 
-# What was last announced, then the interludes that are shown in its place.
+# The last announcement, followed by any open interludes. The last entry is the one that is shown.
 _states: list[tuple[str, int, int]] = [("Starting", 0, 0)]
 
 
@@ -22,7 +22,7 @@ def current() -> tuple[str, int, int]:
     return _states[-1]
 
 
-def told(label: str, done: int, total: int) -> str:
+def described(label: str, done: int, total: int) -> str:
     return f"{label}: {done:,} of {total:,}" if total > 1 else label
 
 

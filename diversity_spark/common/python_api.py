@@ -1,4 +1,8 @@
-"""What every public function does around its work: keywords, their spelling, and progress."""
+"""The `public` decorator, which every function of the Python interface has.
+
+It refuses unknown keywords, and shows progress in a notebook. It also rewrites errors and warnings,
+which are written with flags such as `--metric cosine`, to name keywords such as `metric='cosine'`.
+"""
 
 import functools
 import inspect
@@ -35,10 +39,10 @@ _NOUNS = ("row", "rows", "column")
 
 
 def public(command: str | None = None) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """For a function whose messages a Python user reads.
+    """Decorate a function of the Python interface, so that its messages name keywords.
 
-    If its keywords are the options of `command`, any other raises `InputError`, unless it is
-    another command's and is None.
+    Give `command` if the function's keywords are that command's options. Any other keyword then
+    raises `InputError`, except that an option of another command may be passed as None.
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:

@@ -1,5 +1,6 @@
-"""What a run tells its user: the summary for a terminal or a notebook, and the HTML pages.
+"""What a run gives its user: its output files, its summary and its HTML page.
 
-`page.py` and `thinning_page.py` fill the templates that lie beside them. `publish.py` handles a
-run's outputs.
+`publish` checks and writes the outputs of every verb. `terminal` and `notebook` show summaries, and
+`page` and `thinning_page` fill the templates that lie beside them. This package may import from
+`runtime` and from everything below it, but from no verb.
 """

@@ -10,13 +10,13 @@ from diversity_spark.report.terminal import cell_text
 SHOWN_ROWS, _SHOWN_COLUMNS, _CELL_CHARACTERS = 10, 12, 60
 
 
-def as_html(verdict: str, rows: pa.Table | None, count: int, added: int = 0) -> str:
-    """The HTML for a result of `count` rows, under the summary text `verdict`.
+def as_html(summary: str, rows: pa.Table | None, count: int, added: int = 0) -> str:
+    """The HTML for a result of `count` rows, under the summary text `summary`.
 
     `rows` are the result's first rows, or None if they are not at hand. Their last `added` columns
     are shown first.
     """
-    parts = [f"<p>{'<br>'.join(map(escape, verdict.splitlines()))}</p>"]
+    parts = [f"<p>{'<br>'.join(map(escape, summary.splitlines()))}</p>"]
     if rows is not None:
         width = rows.num_columns
         order = [*range(width - added, width), *range(width - added)]

@@ -141,7 +141,7 @@ def _why_no_random_value(report: Mapping[str, Any], profile: InputProfile) -> st
     if "score" in conditions:
         return "These picks were also chosen for their score, so a random sample is not comparable."
     if "away_from" in conditions:
-        return "The value counts distances to owned rows, so a random sample is not comparable."
+        return "The value counts distances to away-from rows, so a random sample is not comparable."
     if report["k"] == 1:
         return "One row has no distance to another, so any row has the value 0."
     return ""
@@ -162,9 +162,9 @@ def _meaning(report: Mapping[str, Any]) -> str:
     name, conditions = report["objective"], report.get("conditions", {})
     text = f"{name.capitalize()}: {MEANINGS[name]}"
     if name == REPRESENTATIVE:
-        return f"{text}{' or owned row' if 'away_from' in conditions else ''}. Lower is better."
+        return f"{text}{' or away-from row' if 'away_from' in conditions else ''}. Lower is better."
     if "away_from" in conditions:
-        text += ", with their distances to owned rows taken in"
+        text += ", counting their distances to away-from rows"
     if "score" in conditions:
         return f"{text}, blended with the picks' scores. It is not a distance."
     return f"{text}. Higher is more diverse."
@@ -183,7 +183,7 @@ def _conditions(report: Mapping[str, Any], unit: str) -> list[str]:
         )
     if "away_from" in conditions:
         sentences.append(
-            f"Owned rows to keep away from, which are not drawn: {conditions['away_from']:,}."
+            f"Rows to keep away from, which are not drawn: {conditions['away_from']:,}."
         )
     if "min_distance" in conditions:
         sentences.append(

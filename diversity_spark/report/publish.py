@@ -1,4 +1,4 @@
-"""The one way out: every verb checks its outputs here before its work, and publishes them here.
+"""Checking a verb's outputs before its work, and publishing them after it. Every verb uses this.
 
     check_outputs(THIN, options, data)
     with publishing(options) as outputs:
@@ -6,7 +6,7 @@
         outputs.add_rows(options.output, rows)
         outputs.add_reports(report)
 
-`tests/verbs/test_contract.py` holds every verb to the rules that this gives.
+`tests/verbs/test_contract.py` runs the resulting rules through every verb on both engines.
 """
 
 import json
@@ -156,11 +156,11 @@ class Publication:
             yield file
 
     def publish(self) -> None:
-        """Publish all outputs, or none. `--output` comes last: where it is there, all is there."""
+        """Publish all outputs, or none. `--output` comes last, so its presence shows success."""
         options = self._options
         paths = (*options.report, options.dropped, options.output)
         outputs = [self._staged[path] for path in paths if path in self._staged]
-        # The run may have taken hours, in which another could write to the same places.
+        # The run may have taken hours, in which another run could have written to the same places.
         for output in outputs:
             output.check(options.overwrite)
         undo = ExitStack()

@@ -37,7 +37,7 @@ def summary(report: Mapping[str, Any]) -> str:
         score, weight = printable(conditions["score"]), conditions["score_weight"]
         goal, unit = f"Scored {goal}, with {score} at weight {weight:g} (not a distance)", ""
     if "away_from" in conditions:
-        goal += ", owned rows taken in"
+        goal += ", with distances to away-from rows"
     qualifier = " under the conditions" if conditions else ""
     about = "" if report["value_is_exact"] else "about "
     skipped = f", {report['rows_skipped']:,} skipped" if report["rows_skipped"] else ""

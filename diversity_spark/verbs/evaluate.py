@@ -1,4 +1,4 @@
-"""`evaluate`: the values of given rows under every objective."""
+"""The public function `evaluate`, which measures given rows under every diversity objective."""
 
 import warnings
 from typing import Any
@@ -14,7 +14,8 @@ from diversity_spark.runtime.datasets.inputs import open_dataset
 from diversity_spark.runtime.datasets.passes import AllRows
 from diversity_spark.runtime.datasets.persisting import evaluated_once
 
-# The work in all pairs at which `evaluate` takes some twenty seconds.
+# `evaluate` warns above this product of the number of pairs and `distance_cost`. That much work
+# takes about twenty seconds.
 _LONG_EVALUATION = 5e9
 
 
@@ -69,6 +70,8 @@ def evaluate(
 
 
 class _FewRows(AllRows):
+    """The pass that collects all points, and stops with an error once there are too many."""
+
     def look(self, block: Block) -> Block:
         return self.merge([Block(block.points, block.ids)])
 

@@ -1,4 +1,7 @@
-"""The public `farthest_first`: the traversal alone, on an array in memory and without Arrow."""
+"""The public function `farthest_first`: the paper's GMM alone, on a matrix in memory.
+
+It bypasses the datasets and Arrow, so that a call costs no more than the traversal itself.
+"""
 
 import numbers
 from typing import Any

@@ -1,4 +1,7 @@
-"""The paper's synthetic data: a few points on the unit sphere, the rest in a smaller ball."""
+"""The `generate` verb, which writes the paper's synthetic data.
+
+A few planted points lie on the unit sphere, and all others are uniform in a smaller ball.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -14,7 +17,8 @@ from diversity_spark.report.publish import check_outputs, publishing
 
 INNER_RADIUS = 0.8
 
-# The data depends on the size of a batch. A picked row costs one batch to generate again.
+# The values in one batch. Changing this changes the generated data. It is small because fetching a
+# picked row generates its whole batch again.
 _BATCH_VALUES = 2**18
 _BATCHES_A_SPLIT = 8
 

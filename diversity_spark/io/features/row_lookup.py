@@ -82,7 +82,7 @@ class Matcher:
         return numbers
 
 
-class Resemblance(Matcher):
+class ClosestRowMatcher(Matcher):
     """A matcher for one --include row that has no match, which finds the input row most like it.
 
     Its `match` returns, for each input row, how many cells agree. Nested columns are not counted.

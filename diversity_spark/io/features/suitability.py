@@ -29,7 +29,7 @@ _AXIS_WORDS = {
 
 
 @dataclass(frozen=True)
-class Signs:
+class MetricEvidence:
     """Evidence from sampled rows that the metric does not suit the data. It merges with `+`.
 
     `names` are the features, and `moments` estimates their spread. `counts` says that the values
@@ -43,7 +43,7 @@ class Signs:
     @classmethod
     def of(
         cls, features: Features, batch: pa.RecordBatch, points: Points, first: bool
-    ) -> "Signs | None":
+    ) -> "MetricEvidence | None":
         """The evidence in a batch, whose points are `points`, or None if there is none.
 
         Looking for counts extracts rows a second time, so it is done only if the batch is the
@@ -63,10 +63,10 @@ class Signs:
         squares = moments.squares * (len(points) / len(few))
         return cls(names, replace(moments, count=len(points), squares=squares))
 
-    def __add__(self, other: "Signs") -> "Signs":
+    def __add__(self, other: "MetricEvidence") -> "MetricEvidence":
         parts = [signs.moments for signs in (self, other) if signs.moments]
         moments = Moments.merged(parts) if parts else None
-        return Signs(self.names, moments, self.counts or other.counts)
+        return MetricEvidence(self.names, moments, self.counts or other.counts)
 
     def warn(self) -> None:
         if self.counts:

@@ -12,7 +12,7 @@ from diversity_spark.io.formats.cells import as_json, python_values
 from diversity_spark.io.formats.csv_lines import csv_lines
 from diversity_spark.io.formats.field_outputs import FIELD_OUTPUTS
 from diversity_spark.io.formats.files import one_line
-from diversity_spark.io.formats.metadata import still_true
+from diversity_spark.io.formats.metadata import updated_metadata
 from diversity_spark.io.formats.source import BATCH_BYTES, SPLIT_BYTES
 from diversity_spark.io.formats.spark_schema import in_folder_types
 
@@ -47,7 +47,7 @@ def _write_parquet(tables: Iterable[pa.Table], schema: pa.Schema, file: IO[bytes
     groups = _row_groups(tables)
     first = next(groups, pa.Table.from_batches([], schema))
     stored = retyped_schema(in_folder_types(schema, first), _writable)
-    stored = stored.with_metadata(still_true(stored, in_file=True) or {})
+    stored = stored.with_metadata(updated_metadata(stored, in_file=True) or {})
     try:
         with pq.ParquetWriter(file, stored) as writer:
             for group in filter(len, chain([first], groups)):

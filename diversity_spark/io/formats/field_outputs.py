@@ -1,4 +1,7 @@
-"""The outputs that only some inputs can give, by suffix."""
+"""The output formats of single fields: LAS and LAZ point clouds, and SMILES and SDF molecules.
+
+Each can be written only from an input that has that format's columns.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass

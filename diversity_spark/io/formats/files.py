@@ -1,5 +1,7 @@
-"""Paths: which storage holds them, which files they stand for, the columns that their folders'
-names give, and how reading them fails.
+"""Paths, on a local disk or in remote storage.
+
+This module finds a path's storage, lists the files that a folder or a glob stands for, reads
+columns from Hive-style folder names, and turns a failure to read into a clear error.
 """
 
 import fnmatch
@@ -40,6 +42,8 @@ class UnknownStorage(InputError):
 
 @dataclass(frozen=True)
 class File:
+    """One version of a file: its absolute path, its size in bytes and when it was modified."""
+
     path: str
     size: int
     mtime_ns: int
@@ -49,7 +53,7 @@ class File:
 class Expansion:
     """The data files that a path stands for, and the paths that were `passed_over` beside them.
 
-    Where `listed` names a folder, the two hold every file below it.
+    If `listed` names a folder, the two lists together hold every file below that folder.
     """
 
     files: list[File] = field(default_factory=list)

@@ -1,4 +1,4 @@
-"""Data that is already in memory, as a source. Splits are ranges of rows."""
+"""`MemorySource`, the source for data that is already in memory. Its splits are ranges of rows."""
 
 import re
 import sys
@@ -30,7 +30,7 @@ from diversity_spark.io.formats.source import (
 )
 
 _NAME = "the input"
-# Marks the fields of the columns that stand beside the input's own.
+# Marks the columns made from arrays that the user passed beside the input, such as scores.
 _BESIDE = {b"diversity-spark.beside": b"1"}
 # What the verbs add to a frame's rows, which may come back as an input.
 _RESULT_COLUMN = re.compile(r"pick_(rank|distance|count)|(nearest|kept)_(pick|id|distance)")
@@ -54,7 +54,7 @@ class MemorySource(Source):
     reads_copies: bool = False
 
     def beside(self, extra: pa.RecordBatch) -> "MemorySource":
-        """With further columns, a value a row, which `names_beside` tells from the input's own."""
+        """The source with the columns of `extra` added. `names_beside` lists such columns."""
         fields = [field.with_metadata(_BESIDE) for field in extra.schema]
         schema = pa.schema([*self.schema, *fields], self.schema.metadata)
         if isinstance(self.data, pa.Table):

@@ -19,7 +19,7 @@ _PANDAS_KEY, _WAITING_KEY = b"pandas", b"diversity-spark.pandas"
 _KEPT = (SPARK_KEYS, b"diversity-spark.", b"huggingface", b"PANDAS_ATTRS")
 
 
-def still_true(schema: pa.Schema, in_file: bool = False) -> dict[bytes, bytes | str] | None:
+def updated_metadata(schema: pa.Schema, in_file: bool = False) -> dict[bytes, bytes | str] | None:
     """The schema's metadata, rewritten to agree with the columns that the schema has now."""
     rewriters: dict[bytes, Callable[[bytes, pa.Schema], str]] = {
         SCHEMA_KEY: spark_schema,

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from diversity_spark.common.errors import DiversityWarning
-from diversity_spark.io.formats.metadata import still_true
+from diversity_spark.io.formats.metadata import updated_metadata
 
 PICK_COLUMNS = ("pick_rank", "pick_distance")
 COUNT_COLUMN = "pick_count"
@@ -43,7 +43,7 @@ def with_columns(rows: pa.Table, added: Mapping[str, pa.Array]) -> pa.Table:
     # The metadata is updated once before the columns are added. Otherwise its entry for a renamed
     # column would be taken to describe the added column that now has that name.
     renamed = rows.rename_columns(names).replace_schema_metadata(rows.schema.metadata)
-    rows = renamed.replace_schema_metadata(still_true(renamed.schema))
+    rows = renamed.replace_schema_metadata(updated_metadata(renamed.schema))
     for name, column in added.items():
         rows = rows.append_column(name, column)
-    return rows.replace_schema_metadata(still_true(rows.schema))
+    return rows.replace_schema_metadata(updated_metadata(rows.schema))

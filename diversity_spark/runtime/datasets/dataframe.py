@@ -181,7 +181,7 @@ def open_frame(data: DataFrame, options: Options, engine: Engine, as_frame: bool
     sample = schema.empty_table() if head.has_fixed_width else head.sample(reader.columns)
     row_bytes = sum(sizes.values()) + reader.row_bytes(sample.select(reader.columns))
     partitions = options.partitions or own_partitions
-    count = partitions if options.dealing == "as-is" else own_partitions
+    count = partitions if options.effective_partitioning == "as-is" else own_partitions
     if count > own_partitions:
         frame = frame.repartition(partitions)
     engine = replace(engine, session=lambda: frame.sparkSession)

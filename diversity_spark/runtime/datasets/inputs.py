@@ -1,11 +1,11 @@
-"""From whatever the user passed to a dataset on an engine."""
+"""`open_dataset`, which turns any input that a user may pass into a `Dataset` on an engine."""
 
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from diversity_spark.common.errors import DiversityWarning, InputError
 from diversity_spark.common.options import FORMAT_NAMES, Options, ReadOptions, Resources
@@ -21,6 +21,9 @@ from diversity_spark.runtime.datasets.fitting import with_scale
 from diversity_spark.runtime.datasets.splits import open_splits
 from diversity_spark.runtime.engines.engine import Engine, open_engine
 from diversity_spark.runtime.engines.spark.jobs import spark_job
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
 
 
 @contextmanager
@@ -38,7 +41,8 @@ def open_dataset(
         yield with_scale(with_array_columns(dataset, options), options.scale, has_memory_option)
 
 
-def is_spark_data(data: Any) -> bool:
+def is_spark_data(data: object) -> bool:
+    """Whether `data` is a Spark DataFrame or an RDD. This does not import PySpark."""
     if "pyspark" not in sys.modules:
         return False
     return hasattr(type(data), "mapInArrow") or hasattr(type(data), "mapPartitions")
@@ -70,8 +74,8 @@ def _open(data: Any, options: Options, engine: Engine) -> Dataset:
     return open_splits(source, reading, options.only(Resources), engine, data)
 
 
-def _spark_finds(session: Any, pattern: str) -> bool:
-    """Whether anything matches a glob. Connect has no other way to ask Hadoop than to load it."""
+def _spark_finds(session: "SparkSession", pattern: str) -> bool:
+    """Whether any file matches a glob. On Spark Connect, the only way to ask is to load it."""
     try:
         return bool(session.read.format("binaryFile").load(pattern).columns)
     except Exception as error:  # Py4J, Connect and PySpark each raise their own.
@@ -80,8 +84,8 @@ def _spark_finds(session: Any, pattern: str) -> bool:
         raise
 
 
-def _read_by_spark(paths: list[str], options: ReadOptions, session: Any) -> Any:
-    """A DataFrame, for storage that Spark has a connector for and pyarrow has not."""
+def _read_by_spark(paths: list[str], options: ReadOptions, session: "SparkSession") -> "DataFrame":
+    """Read `paths` with Spark's own reader, for storage that pyarrow cannot open."""
     with spark_job(session, "Opening the input"):
         refuse_tables(paths, partial(_spark_finds, session))
     suffix = paths[0].lower().removesuffix(".gz").rpartition(".")[2]
@@ -101,13 +105,12 @@ def _read_by_spark(paths: list[str], options: ReadOptions, session: Any) -> Any:
             return reader.parquet(*paths)
         if name == "jsonl":
             return reader.json(paths)
-        else:
-            return reader.csv(
-                paths,
-                sep=options.delimiter or ("\t" if name == "tsv" else ","),
-                header=options.header != "no",
-                encoding=options.encoding,
-                quote="" if options.quotes == "no" else '"',
-                escape='"',
-                multiLine=True,
-            )
+        return reader.csv(
+            paths,
+            sep=options.delimiter or ("\t" if name == "tsv" else ","),
+            header=options.header != "no",
+            encoding=options.encoding,
+            quote="" if options.quotes == "no" else '"',
+            escape='"',
+            multiLine=True,
+        )

@@ -14,7 +14,7 @@ from diversity_spark.common.errors import DiversityWarning, InputError
 from diversity_spark.compute.block import Block
 from diversity_spark.compute.identity import checksum
 from diversity_spark.io.features import Features
-from diversity_spark.io.features.suitability import Signs
+from diversity_spark.io.features.suitability import MetricEvidence
 from diversity_spark.io.features.tags import Tagger
 
 # The low bits of a row's id hold its offset within its split, or within its DataFrame partition.
@@ -38,7 +38,7 @@ class Tally:
     skipped: int = 0
     example: tuple[int, str] | None = None
     checksum: int = 0
-    signs: Signs | None = field(default=None, compare=False)
+    signs: MetricEvidence | None = field(default=None, compare=False)
 
     @property
     def usable(self) -> int:
@@ -133,7 +133,7 @@ class Reader:
             summed = checksum(found.points) if self.carry and len(ids) else 0
             signs = None
             if self.finds_signs:
-                signs = Signs.of(self.features, batch, found.points, first=not tallies)
+                signs = MetricEvidence.of(self.features, batch, found.points, first=not tallies)
             tallies.append(Tally(len(batch), found.skipped, example, summed, signs))
             offset, described = offset + len(batch), described or bool(example)
             yield batch, Block(found.points, ids, rows, tags)

@@ -1,4 +1,8 @@
-"""Results that may be as large as the input, so that the driver never holds one unless asked to."""
+"""`LazyRows`, a result that may be as large as the input, and the ways to deliver it.
+
+Tasks can write the rows as parts, or the driver can stream them in order. The driver holds all rows
+only if the user asks for a table in memory.
+"""
 
 import math
 import sys
@@ -9,7 +13,7 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import chain, islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
@@ -25,17 +29,21 @@ from diversity_spark.runtime.datasets.splits import SplitInput
 from diversity_spark.runtime.engines.local import usable_cores
 from diversity_spark.runtime.engines.shards import Producer, Shards
 
-# What the driver takes from Spark at a time. Each such step is a job, of about 0.1 s.
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+# The bytes that the driver takes from Spark in one step. Each step is a job, and costs about 0.1 s.
 _STEP_BYTES = 32 * 2**20
 
 
 @dataclass(frozen=True, eq=False)
 class LazyRows:
-    """Rows that tasks make. Each use runs the tasks again.
+    """Rows that tasks produce on demand. Each use runs the tasks again.
 
-    `tables(shard, items)` yields a shard's rows in order: the input's columns as they were read,
-    then the `added` ones. Whatever else it yields is a note. `on_notes` gets all notes on the
-    driver after the last row, and nothing is published if it raises.
+    `tables(shard, items)` yields a shard's rows in order, as Arrow tables with the input's columns
+    and then the `added` columns. It may also yield notes, which are any other objects, such as
+    totals for the report. After the last row, the driver calls `on_notes` with all notes. If that
+    call raises, nothing is published.
     """
 
     shards: Shards
@@ -53,7 +61,7 @@ class LazyRows:
         folder.finish([part for parts, _ in written for part in parts], schema)
 
     def to_stdout(self, *, safe_cells: bool = False) -> None:
-        """As CSV."""
+        """Write the rows to standard output as CSV."""
         schema, tables = self.in_order(typed=False)
         with closing(tables):
             encoders.encode(tables, schema, sys.stdout.buffer, ".csv", safe_cells=safe_cells)
@@ -75,12 +83,15 @@ class LazyRows:
         return pa.concat_tables(first), total
 
     def read_notes(self) -> None:
-        """Run the tasks for their notes alone."""
+        """Run the tasks and call `on_notes`, but discard the rows."""
         noted = self.shards.collect(partial(_notes_of, self.tables), self.label)
         self.on_notes([note for notes in noted for note in notes])
 
     def to_input_kind(self) -> Any:
-        """The kind of table that `select` gives, where there is a row for each of the input's."""
+        """The rows as a table of Spark, pandas or polars if the input was one, else of Arrow.
+
+        There must be exactly one row for each row of the input.
+        """
         if gives_frames(self.input):
             return self.to_frame()
         table = self.to_table()
@@ -89,6 +100,7 @@ class LazyRows:
         return table
 
     def to_table(self) -> pa.Table:
+        """All rows, in the driver's memory."""
         if self.input.engine.session:
             schema, tables = self.in_order()
         else:
@@ -97,8 +109,8 @@ class LazyRows:
             tables = self._noting(item for items in made for item in items)
         return without_hints(pa.concat_tables([pa.Table.from_batches([], schema), *tables]))
 
-    def to_frame(self) -> Any:
-        """A lazy DataFrame, for an input that is one. Its notes are dropped."""
+    def to_frame(self) -> "DataFrame":
+        """The rows as a lazy DataFrame, without their notes. The input must be a DataFrame."""
         from diversity_spark.runtime.datasets.dataframe import FrameInput
         from diversity_spark.runtime.datasets.frame_types import held_by_spark
 
@@ -109,10 +121,11 @@ class LazyRows:
 
     @cached_property
     def _settled(self) -> dict[bool, tuple[pa.Schema, RowTypes]]:
+        """The results of `settle_types` by `typed`, kept because each may take a pass."""
         return {}
 
     def _conformed(self, typed: bool) -> tuple[pa.Schema, Producer]:
-        """The one schema of all rows, and `tables` such that it keeps to it."""
+        """The common schema of all rows, and a producer that casts `tables` to that schema."""
         if typed not in self._settled:
             types = settle_types(self.input, typed)
             self._settled[typed] = _with_added(types.schema, self.added), types
@@ -120,24 +133,26 @@ class LazyRows:
         return schema, partial(_conform, self.tables, types, schema)
 
     def _iterate(self, produce: Producer) -> Iterator[Any]:
+        """All that `produce` yields, in order, with only a little on the driver at a time."""
         shards = self.shards
         steps = math.ceil(self.input.estimated_bytes / shards.count / _STEP_BYTES)
         if not self.input.engine.session:
-            return _made_ahead(shards, produce, self.label)
+            return _iterate_with_prefetch(shards, produce, self.label)
         if steps <= 1:
             return shards.iterate(produce, self.label)
-        # Spark hands the driver a whole shard at once, so they are cut smaller first.
+        # Spark hands the driver a whole shard at once, so first cut them into smaller shards.
         cut = shards.exchange(partial(_in_steps, produce, steps), shards.count * steps, self.label)
         return cut.iterate(lambda shard, items: items, "Writing")
 
     def _noting(self, items: Iterable[Any]) -> Generator[pa.Table, None, None]:
+        """Yield the tables among `items`, and then call `on_notes` with the rest."""
         notes: list[Any] = []
         yield from _tables_among(items, notes)
         self.on_notes(notes)
 
 
 def gives_frames(input: Input) -> bool:
-    """Whether results are Spark DataFrames."""
+    """Whether the user gets the results for this input as Spark DataFrames."""
     return input.features is None
 
 
@@ -179,11 +194,11 @@ def _write_parts(
     return folder.write(_tables_among(produce(shard, items), notes), schema), notes
 
 
-def _made_ahead(shards: Shards, produce: Producer, label: str) -> Iterator[Any]:
-    """The items of local shards in order, while threads make the first of those that come next."""
+def _iterate_with_prefetch(shards: Shards, produce: Producer, label: str) -> Iterator[Any]:
+    """Yield the items of local shards in order, while other threads start on the next shards."""
     cores, unstarted = usable_cores(), shards.iterate(lambda *shard: iter([produce(*shard)]), label)
     with ThreadPoolExecutor(cores, "diversity-spark") as threads:
-        coming = (threads.submit(_begun, items) for items in unstarted)
+        coming = (threads.submit(_prefetch, items) for items in unstarted)
         waiting = deque(islice(coming, cores))
         for done in range(shards.count):
             waiting.extend(islice(coming, 1))
@@ -191,7 +206,8 @@ def _made_ahead(shards: Shards, produce: Producer, label: str) -> Iterator[Any]:
             yield from waiting.popleft().result()
 
 
-def _begun(items: Iterator[Any]) -> Iterator[Any]:
+def _prefetch(items: Iterator[Any]) -> Iterator[Any]:
+    """The same items, of which about one partition's bytes have been computed already."""
     made, nbytes = [], 0
     for item in items:
         made.append(item)
@@ -207,6 +223,7 @@ def _size_of(item: Any) -> int:
 def _in_steps(
     produce: Producer, steps: int, shard: int, items: Iterator[Any]
 ) -> Iterator[tuple[int, Any]]:
+    """The router that cuts a shard's output into `steps` consecutive shards."""
     nbytes = 0
     for item in produce(shard, items):
         yield shard * steps + min(nbytes // _STEP_BYTES, steps - 1), item

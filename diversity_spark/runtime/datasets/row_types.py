@@ -1,13 +1,13 @@
-"""One schema for all of an input's whole rows, which must be known before the first is written.
+"""Finding one schema for all rows of an input, which a writer needs before its first row.
 
-Most inputs state it. Text takes a pass: JSON Lines may add a key or widen a type at any row, and
-the type of a number in a feature column depends on its size.
+Most inputs state their schema. Text files may need a pass over all rows: JSON Lines may add a key
+or widen a type at any row, and the type of a number in a feature column depends on its size.
 """
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import pyarrow as pa
 
@@ -21,15 +21,20 @@ from diversity_spark.io.formats.text.jsonl import JsonReader
 from diversity_spark.runtime.datasets.dataset import Input, Open
 from diversity_spark.runtime.datasets.splits import SplitInput
 
+if TYPE_CHECKING:
+    from diversity_spark.runtime.datasets.dataframe import FrameInput
+
 # Each column's types, in the order in which they were met.
 Types = dict[str, list[pa.DataType]]
 
 
 @dataclass(frozen=True)
 class RowTypes:
-    """`schema` is that of the input's columns. `features` turn their text into what it spells.
+    """The types in which an input's rows are written.
 
-    The columns `beside` are read with the rows, and left out.
+    `schema` has the input's own columns. `features`, if given, convert feature columns from text to
+    numbers and vectors. `beside` names the columns of arrays that the user passed with the input,
+    such as scores. They are read with the rows, but not written.
     """
 
     schema: pa.Schema
@@ -37,7 +42,7 @@ class RowTypes:
     beside: tuple[str, ...] = ()
 
     def conformed(self, rows: pa.Table) -> list[pa.ChunkedArray | pa.Array]:
-        """The columns of `rows`, as `schema` has them."""
+        """The columns of `rows` in the order and types of `schema`. A missing column is null."""
         if unknown := set(rows.column_names) - {*self.schema.names, *self.beside}:
             raise InputError(f"The input gained a column {min(unknown)!r} meanwhile; run again.")
         typed = self.features.typed(rows) if self.features else rows
@@ -51,7 +56,10 @@ class RowTypes:
 
 
 def settle_types(input: Input, typed: bool) -> RowTypes:
-    """`typed` asks for feature columns as numbers and vectors, where files hold them as text."""
+    """Find the types of the input's rows, with a pass if the input does not state them.
+
+    With `typed`, feature columns that a file holds as text become numbers and vectors.
+    """
     if beside := names_beside(input.schema):
         own = pa.Table.from_batches([], input.schema).drop_columns(beside).schema
         return RowTypes(own, beside=tuple(beside))
@@ -72,7 +80,7 @@ def settle_types(input: Input, typed: bool) -> RowTypes:
     fields = []
     for name, kinds in met.items():
         field = schema.field(name) if name in schema.names else pa.field(name, kinds[0])
-        # Text keeps every digit of whole numbers that float64 would round.
+        # A column with several types has whole numbers that float64 would round, so it stays text.
         rounds = name in spelled and len(kinds) > 1
         fields.append(field.with_type(pa.string() if rounds else _widest(kinds)))
     return RowTypes(pa.schema(fields, schema.metadata), features)
@@ -83,7 +91,7 @@ def _stated_schema(input: Input) -> pa.Schema:
         return input.schema
     from diversity_spark.runtime.datasets.frame_types import stored_schema
 
-    return stored_schema(cast(Any, input))
+    return stored_schema(cast("FrameInput", input))
 
 
 def _types_in(
@@ -108,7 +116,7 @@ def _joined(parts: Iterable[Types]) -> Types:
 
 
 def _widest(kinds: list[pa.DataType]) -> pa.DataType:
-    """The type that holds them all, which is text if no other does."""
+    """A type that can hold the values of all `kinds`. It is text if no other type can."""
     try:
         schemas = [pa.schema([("", kind)]) for kind in kinds]
         return pa.unify_schemas(schemas, promote_options="permissive").types[0]

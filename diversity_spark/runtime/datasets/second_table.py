@@ -1,4 +1,4 @@
-"""Reading a second table, that of --include or --away-from, on the driver."""
+"""Reading a second table on the driver: the rows of --include, --away-from or --to."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -19,9 +19,9 @@ from diversity_spark.runtime.datasets.inputs import is_spark_data
 
 @dataclass(frozen=True)
 class SecondTable:
-    """Both functions take column names: `sample` gives the first rows, and `batches` all.
+    """An opened second table. `given` is what the user passed.
 
-    `given` is what the user passed.
+    `sample(columns)` reads those columns of the first rows, and `batches(columns)` of all rows.
     """
 
     schema: pa.Schema
@@ -35,7 +35,7 @@ class SecondTable:
 
 @contextmanager
 def naming_option(option: str) -> Iterator[None]:
-    """Say which table an error is about."""
+    """Start the message of an `InputError` in the block with `option` to name its table."""
     try:
         yield
     except InputError as error:
@@ -43,7 +43,7 @@ def naming_option(option: str) -> Iterator[None]:
 
 
 def open_second_table(data: Any, options: ReadOptions) -> SecondTable | None:
-    """Any kind of data that `select` takes; None if it has no rows."""
+    """Open `data`, which is of any kind that `select` takes. Returns None if it has no rows."""
     if data is None or (isinstance(data, list | tuple) and not data):
         return None
     if is_spark_data(data):
@@ -60,7 +60,10 @@ def open_second_table(data: Any, options: ReadOptions) -> SecondTable | None:
 
 
 def _open_files(paths: list[str], options: ReadOptions) -> Source:
-    """The options that describe the input's files apply only to files that need them."""
+    """Open the files by detection, and only if that fails with the options for the main input.
+
+    Options such as --format describe the main input, and a second table is often in another format.
+    """
     try:
         detected = replace(
             options, format=None, encoding=None, delimiter=None, header=None, quotes=None

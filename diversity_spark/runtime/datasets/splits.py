@@ -1,4 +1,4 @@
-"""An input whose tasks read their own splits: files, or data held in memory."""
+"""`SplitInput`, an input of files or of data in memory, whose tasks each read their own splits."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -35,17 +35,21 @@ from diversity_spark.runtime.datasets.reading import (
 from diversity_spark.runtime.engines.engine import Engine
 from diversity_spark.runtime.engines.shards import Shards
 
-# Text this short is counted at once, so that too large a k is refused before Spark starts.
+# The rows of a text file up to this size are counted when it is opened, so that a k above the row
+# count is refused before Spark starts.
 _COUNTED_BYTES = 2**20
-# Below this the driver reads splits sooner than a Spark job starts.
+# The driver reads this many bytes in less time than it takes to start a Spark job.
 _DRIVER_READ_BYTES = 128 * 2**20
-# With this many splits a partition, whole splits make partitions that are even enough.
+# With at least this many splits for each partition, partitions of whole splits are even enough.
 _SPLITS_A_PARTITION = 8
 
 
 @dataclass(frozen=True, eq=False)
 class SplitInput(Input):
-    """`layout` has each partition's pieces of `source`, and `data` is what the user passed."""
+    """An input that is read from `source`.
+
+    `layout` lists each partition's pieces of the source's splits. `data` is what the user passed.
+    """
 
     engine: Engine
     schema: pa.Schema
@@ -74,7 +78,10 @@ class SplitInput(Input):
 
     @cached_property
     def _shards(self) -> tuple[Shards, Source | None]:
-        """The shards, and their source unless its rows travel with them."""
+        """The shards, and the source that they share.
+
+        The source is None for data in memory on Spark, where each piece carries its own rows.
+        """
         source, layout = self.source, self.layout
         if self.engine.session and isinstance(source, MemorySource):
             layout = [[replace(p, source=source.part(p.split)) for p in shard] for shard in layout]
@@ -97,12 +104,13 @@ class SplitInput(Input):
             return self.features.typed(rows), None
         numbers, offsets = np.divmod(block.ids, 1 << OFFSET_BITS)
         positions = np.array([split.start for split in self.source.splits])[numbers] + offsets
-        # Picks from polars stay an Arrow table, which programs rely on.
+        # For a polars input the picks are an Arrow table, and released programs rely on that.
         return self.as_given(rows, positions, added) if self.is_pandas else rows, positions
 
     def as_given(self, rows: pa.Table, positions: np.ndarray | slice, added: int) -> Any:
-        """The `rows` at those positions, with `added` new columns, as pandas or polars if that
-        came in.
+        """`rows` as a table of pandas or polars if the input was one, and otherwise unchanged.
+
+        `rows` are at `positions` in the input, and their last `added` columns are new.
         """
         if not self.is_pandas:
             return like_input(rows, self.data)
@@ -113,7 +121,7 @@ class SplitInput(Input):
 def open_splits(
     source: Source, reading: ReadOptions, resources: Resources, engine: Engine, data: Any
 ) -> Dataset:
-    """Settle the features, and cut the source into partitions."""
+    """Decide which columns are the features, and cut the source into partitions."""
     sample, splits = partial(first_rows, source), source.splits
     reader = Reader(resolve(source.schema, sample, reading, source.default_metric))
     row_bytes, partitions = reader.row_bytes(sample(reader.columns)), resources.partitions
@@ -136,7 +144,7 @@ def open_splits(
 
 
 def _count_rows(source: Source, columns: list[str]) -> tuple[int | None, int]:
-    """The row count where that is cheap to know, and an estimate that errs high."""
+    """The row count, or None if it is not cheap to know; and an estimate of it that errs high."""
     splits = source.splits
     if all(split.rows is not None for split in splits):
         rows = sum(split.rows or 0 for split in splits)
@@ -150,9 +158,16 @@ def _count_rows(source: Source, columns: list[str]) -> tuple[int | None, int]:
 
 
 def _per_split(
-    engine: Engine, source: Source, work: Callable[..., Any], jobs: list[Any], label: str
+    engine: Engine,
+    source: Source,
+    work: Callable[..., Any],
+    jobs: Sequence[tuple[int, Any]],
+    label: str,
 ) -> list[Any]:
-    """`work(source, number, argument)` for each job, on Spark only where that pays."""
+    """List `work(source, number, argument)` for each job, a pair of split number and argument.
+
+    The jobs run on Spark only if their splits are too large for the driver to read quickly.
+    """
     nbytes = sum(source.splits[number].nbytes for number, _ in jobs)
     size = max(1, len(jobs) * _DRIVER_READ_BYTES // max(nbytes, 1))
     if nbytes <= _DRIVER_READ_BYTES or isinstance(source, MemorySource):
@@ -196,7 +211,7 @@ def _pandas_rows(frame: Any, positions: np.ndarray | slice, added: pa.Table) -> 
 
 
 def _for_pandas(column: pa.ChunkedArray) -> Any:
-    """Whole numbers stay whole where some are missing."""
+    """The column for pandas. Integers with nulls stay integers, and do not become floats."""
     if not (column.null_count and pa.types.is_integer(column.type)):
         return column.to_numpy()
     from pandas.arrays import IntegerArray

@@ -1,1 +1,4 @@
-"""`assign`: each row's nearest pick. `api.py` has the public function."""
+"""`assign`: give each row its nearest pick.
+
+`api` has the public function and the report. `nearest_pick` has the work of a task.
+"""

@@ -1,4 +1,4 @@
-"""`assign`: each row's nearest pick."""
+"""The public function `assign`, which gives each row its nearest pick, and its report."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -66,7 +66,7 @@ def assign(
     Args:
         data: Any input that `select` takes.
         to: The picks: the `rows` of a selection, a path, or any other table or array.
-        metric: Give the one that the picks were made by, and the same `scale`.
+        metric: The metric with which the picks were selected. Give the same `scale` too.
         id: The column of `to` that names each pick.
 
     Returns:
@@ -84,9 +84,10 @@ def assign(
 def run_assign(
     data: Any, given: Mapping[str, Any], deliver: Callable[[LazyRows], Any]
 ) -> tuple[Any, dict[str, Any]]:
-    """What `deliver` makes of the rows, unless they go to `output`; and the report.
+    """Assign the rows of `data` with the options `given`, and return a result and the report.
 
-    The report is empty if the rows have not been computed yet.
+    The result is `deliver(rows)`, or None if the rows are written to `output`. The report is empty
+    if the result is lazy and no report file was asked for, since no row has been read then.
     """
     options, watch, report = parse_options(ASSIGN, given), Stopwatch(), dict[str, Any]()
     to = options.to.rows if _is_selection(options.to) else options.to
@@ -101,12 +102,12 @@ def run_assign(
             picks = _open_picks(dataset, to, options)
             shards, open_shard = dataset.input.shards()
 
-        def conclude(reaches: list[DistanceTotals]) -> None:
-            reach = sum(reaches, DistanceTotals())
-            _warn_of_nulls(reach)
-            if reach.tally.signs:
-                reach.tally.signs.warn()
-            report.update(_report(dataset, picks, reach, options))
+        def conclude(of_shards: list[DistanceTotals]) -> None:
+            totals = sum(of_shards, DistanceTotals())
+            _warn_of_nulls(totals)
+            if totals.tally.signs:
+                totals.tally.signs.warn()
+            report.update(_report(dataset, picks, totals, options))
 
         reader = replace(dataset.reader, carry=False)
         tables = partial(assign_shard, open_shard, reader, picks, dataset.memory)
@@ -125,12 +126,13 @@ def run_assign(
     return result, report
 
 
-def _open_picks(dataset: Dataset, to: Any, options: Options) -> Picks:
+def _open_picks(dataset: Dataset, to: object, options: Options) -> Picks:
     announce("Reading the picks")
     reading, engine = options.only(ReadOptions), dataset.input.engine
     is_lazy = gives_frames(dataset.input) and not options.output
     if is_lazy and engine.session and not is_connect(engine.session()):
-        # The result outlives the run. Spark frees its broadcasts once nothing refers to them.
+        # A lazy result needs the broadcasts after the run, so the run must not destroy them. Spark
+        # frees them once nothing refers to them.
         engine = replace(engine, cleanup=ExitStack())
     broadcasts = Broadcasts(engine, dataset.memory // 2)
     with naming_option("--to"):
@@ -147,12 +149,12 @@ def _is_selection(to: object) -> bool:
 def _warn_of_another_metric(options: Options, metric: str) -> None:
     picked_by = options.to.report["metric"] if _is_selection(options.to) else metric
     if options.metric is None and picked_by != metric:
-        told = f"The picks were selected by {picked_by}, but are assigned by {metric}."
-        warnings.warn(f"{told} Give --metric to say which.", DiversityWarning, stacklevel=2)
+        message = f"The picks were selected by {picked_by}, but are assigned by {metric}."
+        warnings.warn(f"{message} Give --metric to say which.", DiversityWarning, stacklevel=2)
 
 
-def _warn_of_nulls(reach: DistanceTotals) -> None:
-    tally = reach.tally
+def _warn_of_nulls(totals: DistanceTotals) -> None:
+    tally = totals.tally
     if not tally.usable:
         tally.report_skipped()
     elif tally.first_skipped:
@@ -165,9 +167,9 @@ def _warn_of_nulls(reach: DistanceTotals) -> None:
 
 
 def _report(
-    dataset: Dataset, picks: Picks, reach: DistanceTotals, options: Options
+    dataset: Dataset, picks: Picks, totals: DistanceTotals, options: Options
 ) -> dict[str, Any]:
-    features, tally = dataset.reader.features, reach.tally
+    features, tally = dataset.reader.features, totals.tally
     return {
         "version": __version__,
         "k": len(picks.points),
@@ -175,8 +177,8 @@ def _report(
         "features": list(features.names),
         **scale_facts(features),
         "id": options.id,
-        "mean_distance": reach.total / tally.usable if tally.usable else None,
-        "cover_radius": reach.largest if tally.usable else None,
+        "mean_distance": totals.total / tally.usable if tally.usable else None,
+        "cover_radius": totals.largest if tally.usable else None,
         "partitions": dataset.partitions,
         "engine": dataset.input.engine.name,
         "rows_read": tally.rows,

@@ -1,4 +1,4 @@
-"""`select`: the k most different rows."""
+"""The public function `select`, which picks the k most different rows of an input."""
 
 from dataclasses import replace
 from typing import Any
@@ -81,12 +81,12 @@ def select(
         features: A vector column, or a list of numeric columns. It can often be left out.
         metric: "euclidean" unless the format says otherwise, "cosine", "manhattan", "haversine",
             "jaccard", "weighted-jaccard" or "hamming".
-        scale: "standard", "range" or "whiten" puts dense columns on one footing first.
+        scale: "standard", "range" or "whiten" brings dense columns to a common scale first.
         objective: A kind of diversity; or "representative", for typical rows to label or train on.
         outliers: How many of the most isolated rows are never picked, or a share as for `k`.
         effort: "fast", "normal" or "best".
         include: Rows that must be picked, or their positions in an input held in memory.
-        away_from: Rows that are already owned, to keep away from.
+        away_from: Other rows, such as earlier picks, that the picks keep away from.
         score: A column of quality scores, or an array for an input held in memory.
         group_by: A column or such an array, for `max_per_group` and `min_per_group`.
 
@@ -111,13 +111,15 @@ def select(
 
 
 def _will_be_scanned(dataset: Dataset) -> bool:
+    """Whether the input is probably too large to be solved whole on the driver."""
     rows = dataset.input.estimated_rows
     return rows is None or not is_small(replace(dataset, tally=Tally(rows)))
 
 
 def _scanned_columns(dataset: Dataset, options: Options) -> list[str]:
+    """The columns that the passes after the first round read."""
     schema, features = dataset.input.schema, dataset.reader.features
-    if options.include is not None:  # Any column may be what tells an included row.
+    if options.include is not None:  # Any column may be needed to recognise an included row.
         return list(schema.names)
     return [
         *features.columns,

@@ -65,7 +65,7 @@ def select_from(dataset: Dataset, options: Options, watch: Stopwatch) -> Selecti
                 dataset, options.outliers, included, needed, options.seed
             )
     with watch.phase("coreset"):
-        partitioned = repartition(dataset, options.dealing, options.seed)
+        partitioned = repartition(dataset, options.effective_partitioning, options.seed)
         coreset, tally = build_coreset(partitioned, builder)
         partitioned = partitioned.counted(tally)
     _check_enough(problem, tally.usable, "usable rows")
@@ -87,7 +87,7 @@ def select_from(dataset: Dataset, options: Options, watch: Stopwatch) -> Selecti
         "algorithm_reason": plan.reason,
         "coreset_size": builder.centers,
         "partitions": dataset.partitions,
-        "partitioning": options.dealing,
+        "partitioning": options.effective_partitioning,
         "engine": dataset.input.engine.name,
     }
     if not problem.is_plain and (tagger := dataset.reader.tagger):

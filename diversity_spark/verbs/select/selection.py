@@ -1,4 +1,4 @@
-"""The result of a run: its rows in order, its report, and writing them out."""
+"""`Selection`, the result of `select` and `stream`: how it is built and published."""
 
 import math
 import warnings
@@ -47,14 +47,16 @@ class Selection(Result):
             for a Spark input, pandas for pandas, else an Arrow table.
         indices: The rows' positions in an input held in memory, else None.
         value: The objective's value of the rows.
-        upper_bound: No k rows of the input have a higher value. None for `representative`.
+        upper_bound: No selection of k rows from the input has a higher value. It is None for
+            `representative`.
         report: The JSON report.
     """
 
     rows: Any = field(repr=False)
     indices: np.ndarray | None = field(repr=False)
     value: float
-    upper_bound: float | Any  # Not None, which would make every typed caller test for it.
+    # `Any` stands for None here, so that a type checker does not make every caller test for None.
+    upper_bound: float | Any
     report: dict[str, Any] = field(repr=False)
     _details: SelectionDetails = field(repr=False)
 
@@ -72,9 +74,12 @@ class Selection(Result):
 
 
 def _warn_if_few_distinct(coreset: CoreSet, answer: Answer, distances: np.ndarray) -> None:
-    """Picks can repeat a point by choice; it is worth a warning only where they had to."""
+    """Warn if the picks repeat a point because the input has fewer than k distinct points.
+
+    An objective such as remote-clique may also repeat a point by choice, which needs no warning.
+    """
     k = len(distances)
-    # A mean distance of 0 shows that the picks have every point.
+    # Under `representative`, a mean distance of 0 shows that every distinct point is a pick.
     covers = answer.value == 0 and math.isinf(answer.upper_bound)
     if distances.min() > 0 or (coreset.radius > 0 and not covers):
         return
@@ -91,10 +96,11 @@ def _warn_if_few_distinct(coreset: CoreSet, answer: Answer, distances: np.ndarra
 
 @dataclass(frozen=True, eq=False)
 class FirstRound:
-    """What is known of an input after its first round. `facts` are for the report.
+    """What is known of an input once its core-set is built.
 
-    `fetch` gives the whole rows of a block. `dataset` is there if the input can be scanned again,
-    and `outlying` has the rows that `--outliers` left out of it.
+    `facts` are entries for the report. `fetch` gives the rows of a block with all their columns.
+    `dataset` is None if the input cannot be scanned again, as in a stream. `outlying` holds the
+    rows that `--outliers` removed from `dataset`.
     """
 
     coreset: CoreSet
@@ -107,28 +113,29 @@ class FirstRound:
 
 
 def to_selection(
-    summary: FirstRound, answer: Answer, options: Options, watch: Stopwatch
+    first_round: FirstRound, answer: Answer, options: Options, watch: Stopwatch
 ) -> Selection:
     """Put the picks in order, fetch their rows, and write the report."""
-    coreset, features, dataset = summary.coreset, summary.features, summary.dataset
-    conditions = summary.facts.get("conditions", {})
+    coreset, features, dataset = first_round.coreset, first_round.features, first_round.dataset
+    conditions = first_round.facts.get("conditions", {})
     with watch.phase("fetch"):
         picks, distances = answer.picks, answer.gaps
         if distances is None:
             picks, distances = in_pick_order(picks, conditions.get("include", 0))
-        # Under --away-from, a distance of 0 need not be between two picks.
+        # With --away-from, a distance of 0 may be to an away-from row and not to another pick.
         if "away_from" not in conditions:
             _warn_if_few_distinct(coreset, answer, distances)
-        fetched = summary.fetch(picks)
+        fetched = first_round.fetch(picks)
         if "group_by" in conditions:
             warn_of_lookalike_groups(fetched[conditions["group_by"]])
         beside = names_beside(dataset.input.schema) if dataset else []
     ranks, gaps = np.arange(1, len(picks) + 1), to_arrow(distances, np.isinf(distances))
     added, profile = dict(zip(PICK_COLUMNS, (to_arrow(ranks), gaps), strict=True)), None
-    if dataset and ((for_page := wants_page(options)) or options.counts):
+    for_page = wants_page(options)
+    if dataset and (for_page or options.counts):
         with watch.phase("census"):
             if for_page:
-                profile = profile_input(dataset, picks.points, options.seed, summary.outlying)
+                profile = profile_input(dataset, picks.points, options.seed, first_round.outlying)
             if options.counts:
                 sizes = profile.sizes if profile else _count_nearest(dataset, picks)
                 added[COUNT_COLUMN] = pa.array(sizes, pa.int64())
@@ -156,19 +163,19 @@ def to_selection(
         "coreset_rows": len(coreset),
         "coreset_radius": _if_finite(coreset.radius),
         "scans": answer.scans,
-        **summary.facts,
-        "rows_read": summary.tally.rows,
-        "rows_skipped": summary.tally.skipped,
+        **first_round.facts,
+        "rows_read": first_round.tally.rows,
+        "rows_skipped": first_round.tally.skipped,
         "seconds": watch.seconds(),
     }
     details = SelectionDetails(
-        table, picks, coreset, features, summary.tally.first_skipped, profile
+        table, picks, coreset, features, first_round.tally.first_skipped, profile
     )
     return Selection(rows, indices, value, bound, report, details)
 
 
 def _if_finite(figure: float) -> float | None:
-    """A sample has no radius, and the mean distance no bound."""
+    """None for infinity. Under `representative`, the radius and the upper bound are infinite."""
     return float(figure) if math.isfinite(figure) else None
 
 

@@ -1,4 +1,7 @@
-"""What the `stream` command does."""
+"""The `stream` command: take in files or standard input, then publish the selection.
+
+It runs once, or under `--follow` again whenever new files arrive in a folder.
+"""
 
 import logging
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -28,7 +31,7 @@ STDIN = "-"
 def run(
     inputs: Sequence[str], options: Options, stdin: IO[bytes]
 ) -> Generator[Selection, None, None]:
-    """The selection, after it is published; under `--follow`, a new one whenever files arrive."""
+    """Publish the selection and yield it. Under `--follow`, do so whenever new rows arrive."""
     _check(inputs, options)
     check_outputs(STREAM, options, list(inputs))
     publishing = options
@@ -73,7 +76,8 @@ def _selections(inputs: Sequence[str], options: Options, stdin: IO[bytes]) -> It
         listing = ingest.input_files(inputs, options)
 
         def take(state: StreamState) -> StreamState:
-            # While this run waited for the lock, another may have taken in a later version.
+            # While this run waited for the state's lock, another run may have taken in a later
+            # version of a table. So the files of tables are listed again.
             is_stale = listing.tables and options.state
             return ingest.take_files(
                 state, ingest.input_files(inputs, options) if is_stale else listing
@@ -84,54 +88,57 @@ def _selections(inputs: Sequence[str], options: Options, stdin: IO[bytes]) -> It
 
 def _once(checkpoint: Checkpoint, step: Callable[[StreamState], StreamState]) -> Selection:
     watch, options = Stopwatch(), checkpoint.state.options
-    news = _advance(checkpoint, step, watch)
+    facts = _advance(checkpoint, step, watch)
     state = checkpoint.state
     assert options.k is not None
     if not options.state or not state.smm:
         check_enough_rows(options.k, state.smm.seen if state.smm else 0, "usable rows")
-    return selection_of(state, watch, news)
+    return selection_of(state, watch, facts)
 
 
 def _follow(folder: str, options: Options) -> Iterator[Selection]:
     from diversity_spark.verbs.stream.follow import arrivals
 
-    checkpoint, told = Checkpoint(options), -1
+    checkpoint, rows_published = Checkpoint(options), -1
     for listing in arrivals(folder, options):
         watch = Stopwatch()
-        news = _advance(checkpoint, partial(ingest.take_files, listing=listing), watch)
-        if checkpoint.state.smm and checkpoint.state.tally.rows != told:
-            told = checkpoint.state.tally.rows
-            yield selection_of(checkpoint.state, watch, news)
+        facts = _advance(checkpoint, partial(ingest.take_files, listing=listing), watch)
+        if checkpoint.state.smm and checkpoint.state.tally.rows != rows_published:
+            rows_published = checkpoint.state.tally.rows
+            yield selection_of(checkpoint.state, watch, facts)
 
 
 def _advance(
     checkpoint: Checkpoint, step: Callable[[StreamState], StreamState], watch: Stopwatch
 ) -> dict[str, Any]:
-    """Take in what is new, and return what the report says of it."""
+    """Apply `step` to the saved state, and return the report's entries on the new rows."""
     options = checkpoint.state.options
-    news: dict[str, Any] = {"engine": "spark" if wants_spark(options) else "local"}
+    facts: dict[str, Any] = {"engine": "spark" if wants_spark(options) else "local"}
 
-    def judged(before: StreamState) -> StreamState:
-        # Without its example, so that a warning names a row of this run.
+    def checked_step(before: StreamState) -> StreamState:
+        # Forget the earlier example of a skipped row, so that a warning names a row of this run.
         fresh = replace(before, tally=replace(before.tally, example=None))
         if (after := step(fresh)) is fresh:
-            news.update(new_files=0, new_rows=0)
+            facts.update(new_files=0, new_rows=0)
             return before
         old, now = before.tally, after.tally
-        news.update(new_files=len(after.ingest_log.files.keys() - before.ingest_log.files.keys()))
-        news.update(new_rows=now.rows - old.rows)
-        # A follower may get one row at a time, and must outlive a bad one.
+        facts.update(new_files=len(after.ingest_log.files.keys() - before.ingest_log.files.keys()))
+        facts.update(new_rows=now.rows - old.rows)
+        # Under --follow, new rows may come one at a time, and a single bad row must not end the
+        # run. So the share of unusable rows is checked_step over the whole stream there.
         added = Tally(now.rows - old.rows, now.skipped - old.skipped, now.example)
         (now if options.follow else added).report_skipped()
         return replace(after, tally=replace(now, example=old.example or now.example))
 
     with one_thread(), watch.phase("coreset"):
-        checkpoint.change(judged)
-    if news["new_files"] if options.follow else options.state:
-        log.info("Took in %s.", _counted(news["new_rows"], news["new_files"]))
-    return news
+        checkpoint.change(checked_step)
+    is_worth_telling = facts["new_files"] if options.follow else options.state
+    if is_worth_telling:
+        log.info("Took in %s.", _counted(facts["new_rows"], facts["new_files"]))
+    return facts
 
 
 def _counted(rows: int, files: int) -> str:
-    told = f"{rows:,} new row{'s' * (rows != 1)}"
-    return f"{told} from {files:,} new file{'s' * (files != 1)}" if files else told
+    new_rows = "1 new row" if rows == 1 else f"{rows:,} new rows"
+    new_files = "1 new file" if files == 1 else f"{files:,} new files"
+    return f"{new_rows} from {new_files}" if files else new_rows

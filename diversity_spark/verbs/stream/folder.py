@@ -1,7 +1,8 @@
-"""A folder that holds one revision of a state, and changes to the next at a single rename.
+"""`Folder`, the files of a stream's state, which a save replaces atomically.
 
-Data files have their revision in their name and are never rewritten. `state.json` names them and is
-replaced last, so whatever stops a save leaves the old revision or the new one.
+A data file has its revision in its name, and is never rewritten. The manifest, `state.json`, names
+the data files and is replaced last, by one rename. So a save that stops at any point leaves either
+the old revision or the new one.
 """
 
 import errno
@@ -24,7 +25,8 @@ MANIFEST = "state.json"
 DATA_FILE = re.compile(r"(?:rows|clusters)-[0-9a-f]{16}\.arrow")
 _DRAFT = re.compile(rf"\.(?:{DATA_FILE.pattern}|state\.json|\.first-save)\.[0-9a-f]+\.tmp")
 _LOCK = ".lock"
-# Tells the remains of a first save that was cut short from a state that has lost its manifest.
+# A marker that exists during the first save. Data files without a manifest are harmless leftovers
+# if the marker is there, and a damaged state if it is not.
 _FIRST_SAVE = ".first-save"
 
 
@@ -44,7 +46,7 @@ class Folder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other writers of a local state waiting. The lock dies with its process."""
+        """Make other writers of a local state wait. The lock is released if its process dies."""
         if not self.is_local:
             yield
             return
@@ -67,7 +69,7 @@ class Folder:
         """The manifest, or None where there is no state yet."""
         if (text := self.read(MANIFEST)) is None:
             names = self._names()
-            if MANIFEST in names:
+            if MANIFEST in names:  # Another run has just made its first save.
                 return self.manifest()
             if _FIRST_SAVE not in names and any(map(DATA_FILE.fullmatch, names)):
                 raise self.damaged(f"{MANIFEST} is missing")
@@ -89,14 +91,15 @@ class Folder:
         except BaseException:
             self._remove(list(files))
             raise
-        # From here on a failure may come after the rename, so the new files must stay.
+        # This write may fail after its rename has taken effect, so the new files must now stay.
         self._write(MANIFEST, manifest)
         with suppress(InputError):
             self._remove([name for name in self._names() if self._is_stale(name, files, replaced)])
 
     def _is_stale(self, name: str, current: Mapping[str, object], replaced: str | None) -> bool:
         if DATA_FILE.fullmatch(name) or _DRAFT.fullmatch(name):
-            # Without a lock, the files of an unknown revision may be those of a save under way.
+            # Remote storage has no lock, so files of an unknown revision may belong to another
+            # run's save. There, only the files of the replaced revision are removed.
             return name not in current if self.is_local else f"-{replaced}." in name
         return name == _FIRST_SAVE
 
@@ -104,7 +107,7 @@ class Folder:
         with staged(f"{self.folder}/{name}") as file:
             file.write(data)
         if self.is_local:
-            # The manifest's rename must not reach the disk before those of its files.
+            # Sync the folder, so that the data files' renames reach the disk before the manifest's.
             folder = os.open(self.folder, os.O_RDONLY)
             with suppress(OSError):
                 os.fsync(folder)

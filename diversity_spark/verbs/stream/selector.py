@@ -1,4 +1,4 @@
-"""`StreamSelector`."""
+"""`StreamSelector`, the Python interface of `stream`: it takes batches and selects on request."""
 
 import threading
 from collections.abc import Callable
@@ -35,7 +35,7 @@ class StreamSelector:
 
     Args:
         k: How many rows to pick.
-        state: A folder. The selector goes on from what is there, and saves after every update.
+        state: A folder. The selector continues from the state there, and saves after each update.
 
     Raises:
         InputError: The options are wrong, or do not agree with the state.
@@ -83,7 +83,7 @@ class StreamSelector:
         self._checkpoint, self._lock = Checkpoint(checked), threading.Lock()
         self._engine, self._watch = "local", Stopwatch()
         self._has_published = False
-        # Turns Arrow rows into a DataFrame like the last batch, if that was one.
+        # If the last batch was a DataFrame, this converts a selection's rows to one like it.
         self._to_frame: Callable[[Selection], Any] | None = None
 
     @public()
@@ -91,7 +91,7 @@ class StreamSelector:
         """Take in the next rows: all of them or, if this raises, none.
 
         Args:
-            batch: Whatever `select` takes. Files that are in already are passed over.
+            batch: Whatever `select` takes. Files that were taken in before are skipped.
             batch_id: As `foreachBatch` gives it, so that `foreachBatch(selector.update)` works. A
                 batch that Spark replays counts once.
 
@@ -101,7 +101,7 @@ class StreamSelector:
         if getattr(type(batch), "mapInArrow", None) and batch.isStreaming:
             raise InputError("This DataFrame is a stream; give update to its foreachBatch.")
         check_inputs_spared(STREAM, self._checkpoint.state.options, batch)
-        # An RDD stays as it is: it may be empty, and has no batch id.
+        # An RDD is not made a DataFrame yet: it may be empty, and it carries no batch id.
         is_frame = hasattr(type(batch), "mapInArrow")
         with evaluated_once(batch) if is_frame else nullcontext(batch) as rows:
             self._update(rows, key_of(rows, batch_id))
@@ -110,7 +110,7 @@ class StreamSelector:
         def step(state: StreamState) -> StreamState:
             if key and state.ingest_log.has(key):
                 return state
-            state = self._with(state, batch)
+            state = self._take_in(state, batch)
             return replace(state, ingest_log=state.ingest_log.with_batch(key)) if key else state
 
         with self._lock, one_thread(), self._watch.phase("coreset"):
@@ -198,7 +198,8 @@ class StreamSelector:
         selector._checkpoint.adopt(store, *found)
         return selector
 
-    def _with(self, state: StreamState, batch: Any) -> StreamState:
+    def _take_in(self, state: StreamState, batch: Any) -> StreamState:
+        """The state with the rows of `batch` added."""
         if not is_spark_data(batch):
             self._to_frame = None
             if (paths := as_paths(batch)) is None:
@@ -215,7 +216,8 @@ class StreamSelector:
         def to_frame(selection: Selection) -> Any:
             table, own = selection._details.table, dataset.input.schema
             rows = table.select([*free_names(own.names, PICK_COLUMNS), *PICK_COLUMNS])
-            if rows.schema.types[:-2] != own.types:  # Earlier batches had other widths of number.
+            # Earlier batches may have had wider types of number than this one.
+            if rows.schema.types[:-2] != own.types:
                 return batch.sparkSession.createDataFrame(rows.to_pandas())
             return dataset.input.present(rows, selection._details.picks, len(PICK_COLUMNS))[0]
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from diversity_spark.common.errors import InputError
 from diversity_spark.io.formats.files import covers, file_at
 from diversity_spark.io.formats.tables.delta import Commit, DeltaTable, read_commit, read_delta
-from diversity_spark.io.formats.tables.listing import KINDS, Listing
+from diversity_spark.io.formats.tables.listing import TABLE_LAYOUTS, Listing
 from diversity_spark.io.formats.tables.table import TableSnapshot
 from diversity_spark.verbs.stream.ingest_log import IngestedFile, IngestLog, identity
 
@@ -110,7 +110,7 @@ def check_unchanged(table: TableSnapshot, ingest_log: IngestLog) -> None:
 def _unlisted_files(table: TableSnapshot, ingest_log: IngestLog) -> set[str]:
     """The ingested files that belonged to the table, and that it no longer lists."""
     root = identity(table.root)
-    kind = next(kind for kind in KINDS if kind.name == table.kind)
+    kind = next(kind for kind in TABLE_LAYOUTS if kind.name == table.kind)
     below = {name for name in ingest_log.files if name.startswith(f"{root}/")}
     unlisted = below - set(map(identity, table.entries))
     return {name for name in unlisted if kind.may_have_written(root, name)}

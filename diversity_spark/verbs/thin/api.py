@@ -80,7 +80,7 @@ def thin(
     engine: str | None = "auto",
     master: str | None = None,
 ) -> Thinning:
-    """Drop the rows of `data` that are near a kept one, such as near-duplicates.
+    """Remove near-duplicates: drop each row of `data` that is near a kept row.
 
     The keywords are the options of `diversity-spark thin`, and None means left out. Give one of
     `min_distance`, `max_similarity` and `keep`.
@@ -106,7 +106,8 @@ def thin(
 def run_thin(data: object, options: Options, is_read_later: bool = True) -> Thinning:
     """Check the outputs, thin `data`, and publish.
 
-    Unless the result `is_read_later`, it is not guarded against changes to the input.
+    If the result `is_read_later`, it is guarded against changes to the input, which can cost a
+    copy. The command line reads the result at once, and needs no guard.
     """
     check_outputs(THIN, options, data)
     watch = Stopwatch()
@@ -160,9 +161,9 @@ def _report(dataset: Dataset, thinned: ThinnedDataset, options: Options) -> dict
 
 
 def _loader(rows: ResultRows, options: Options, check: ChangeCheck) -> RowLoader | None:
-    """A way to the rows that still works once a Spark session that this run started has stopped.
+    """A loader of `rows` that still works after the run has stopped its own Spark session.
 
-    It is None where the only way is to read the published output.
+    Returns None if the rows can then be had only by reading the published output.
     """
     input = rows.input
     if gives_frames(input) or not input.engine.session:
@@ -170,11 +171,12 @@ def _loader(rows: ResultRows, options: Options, check: ChangeCheck) -> RowLoader
     if isinstance(input, SplitInput) and (input.in_memory or not options.output):
         return FromInput(rows.on_this_machine(), check)
     if rows.row_state is RowState.KEPT and not options.output:
-        return Loaded(rows.as_input_kind())  # Only Spark can read this input.
+        return Loaded(rows.as_input_kind())  # Only Spark can read this input, so read it now.
     return None
 
 
 def _read_back(path: str | None) -> RowLoader:
+    """A loader of the rows that the run wrote to `path`."""
     if path is None:
         return Unavailable(
             "This run on Spark did not keep its dropped rows; give it dropped=, a path."

@@ -1,4 +1,8 @@
-"""The kept or the dropped rows of a thinning, which tasks make whenever they are asked for."""
+"""`ResultRows`, the kept or the dropped rows of a thinning.
+
+A thinning stores only its decisions, by row id. Whenever the rows are asked for, tasks read the
+input again and join it with those decisions.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +22,7 @@ from diversity_spark.runtime.datasets.dataset import Input, Open
 from diversity_spark.runtime.datasets.row_output import LazyRows, gives_frames
 from diversity_spark.runtime.datasets.splits import SplitInput
 from diversity_spark.runtime.engines.local import ThreadShards
-from diversity_spark.runtime.engines.shards import to_itself
+from diversity_spark.runtime.engines.shards import Item, to_itself
 from diversity_spark.verbs.thin.decisions import (
     DROPPED_COLUMNS,
     DecisionJoin,
@@ -33,7 +37,11 @@ from diversity_spark.verbs.thin.region_tasks import RowState
 
 @dataclass(frozen=True, eq=False)
 class ResultRows:
-    """`sources` read the decisions on rows in one `row_state`. `id` names a kept row."""
+    """The rows of `input` that ended in `row_state`.
+
+    Each of `sources` pairs shards with the function that reads those rows' decisions from them.
+    `id` is the column that names a kept row in the dropped rows; if it is None, positions do.
+    """
 
     row_state: RowState
     input: Input
@@ -59,6 +67,7 @@ class ResultRows:
         )
 
     def rows(self) -> LazyRows:
+        """The rows with all their columns. Dropped rows also name a kept row and its distance."""
         sources, added = self.sources, []
         if self.row_state is RowState.DROPPED:
             check_nameable(self.input, self.id)
@@ -70,12 +79,12 @@ class ResultRows:
         return LazyRows(self.join.with_decisions(sources), tables, self.input, pa.schema(added))
 
     def positions(self) -> np.ndarray:
-        """The rows' rising positions, for an input that the driver holds anyway."""
+        """The rows' positions in rising order. The driver holds them all: use for memory input."""
         ids = [np.empty(0, np.int64), *(decisions.ids for decisions in self._decisions())]
         return self.join.locations.positions(np.sort(np.concatenate(ids)))
 
     def as_input_kind(self) -> Any:
-        """The kind of table that `select` gives for this input."""
+        """The rows as a table of Spark, pandas or polars if the input was one, else of Arrow."""
         rows = self.rows()
         if gives_frames(self.input):
             return rows.to_frame()
@@ -85,7 +94,10 @@ class ResultRows:
         return self.input.as_given(table, self.positions(), len(rows.added))
 
     def on_this_machine(self) -> "ResultRows":
-        """For files or memory, such that Spark may stop: the verdicts move to a temporary file."""
+        """The same rows on the local engine, so that they can be read after Spark has stopped.
+
+        The decisions are copied to this machine. The input must be files or data in memory.
+        """
         assert isinstance(self.input, SplitInput)
         local = replace(self.input, engine=replace(self.input.engine, session=None))
         held = ThreadShards.of([self._decisions()]).exchange(to_itself, 1, "Keeping the result")
@@ -98,12 +110,11 @@ class ResultRows:
         if isinstance(self.input, SplitInput):
             return self.input.fetch(_block_of(wanted)).take(order)
         task = partial(_rows_among, self._open(None), self.join.locations, wanted)
-        return concat_rows(list(chain(*self.join.shards.collect(task, "Fetching the rows")))).take(
-            order
-        )
+        found = self.join.shards.collect(task, "Fetching the rows")
+        return concat_rows(list(chain.from_iterable(found))).take(order)
 
     def _open(self, columns: Sequence[str] | None) -> Open:
-        # A DataFrame's durable shards hold whole rows.
+        # The shards that Spark has kept of a DataFrame hold whole rows, so all columns are read.
         return self.input.shards(columns if isinstance(self.input, SplitInput) else None)[1]
 
     def _decisions(self) -> Iterator[Decisions]:
@@ -112,6 +123,7 @@ class ResultRows:
 
 
 def check_nameable(input: Input, id: str | None) -> None:
+    """Refuse to give dropped rows if nothing can name their kept rows: no `id` and no positions."""
     if id is None and not isinstance(input, SplitInput):
         raise InputError(
             "A DataFrame's rows have no positions, so the dropped rows need --id to say which "
@@ -119,11 +131,12 @@ def check_nameable(input: Input, id: str | None) -> None:
         )
 
 
-def _as_they_are(shard: int, items: Iterator[Any]) -> Iterator[Any]:
+def _as_they_are(shard: int, items: Iterator[Item]) -> Iterator[Item]:
     return items
 
 
 def _block_of(ids: np.ndarray) -> Block:
+    """A block of `ids` whose points have no values, since `fetch` reads only a block's ids."""
     return Block(Dense(next(iter(METRICS.values())), np.empty((len(ids), 0))), ids)
 
 

@@ -41,7 +41,7 @@ class RowLoader(ABC):
         return None
 
     def head(self) -> pa.Table | None:
-        """The first few rows, if they can be had without a Spark job."""
+        """The first few rows, or None if reading them would take a Spark job."""
         return None
 
     def print_csv(self, safe_cells: bool) -> None:
@@ -56,7 +56,7 @@ class FromInput(RowLoader):
     check_unchanged: ChangeCheck
 
     def load(self) -> Any:
-        # Before, since a changed file may not read at all. After, since it may change meanwhile.
+        # Check first, since a changed file may be unreadable. Check again for a change meanwhile.
         self.check_unchanged()
         table = self.rows.as_input_kind()
         self.check_unchanged()
@@ -118,7 +118,7 @@ class Loaded(RowLoader):
 
 @dataclass(frozen=True)
 class Unavailable(RowLoader):
-    """Stands for rows that cannot be had, and raises the `reason`."""
+    """A loader for rows that cannot be loaded. It raises an `InputError` with the `reason`."""
 
     reason: str
 
@@ -176,6 +176,6 @@ class Thinning(Result):
         return Thinning, (self.report, kept, dropped)
 
     def _on_driver(self, name: str, loader: RowLoader) -> Any:
-        """The table that the property `name` has loaded already, if that one can be pickled."""
+        """The rows as a table that can be pickled. Reuses what the property `name` has loaded."""
         table = vars(self).get(name)
         return loader.load_to_driver() if table is None or is_spark_data(table) else table

@@ -16,7 +16,7 @@ XYZ = np.random.default_rng(0).integers(-4000, 4000, (300, 3)) / 8
 SMILES = ["CCCCCCO", "c1ccncc1", "CCCCCCCO"]
 
 
-def scan(xyz=XYZ, point_format=6, offset=0.0):
+def point_cloud(xyz=XYZ, point_format=6, offset=0.0):
     header = laspy.LasHeader(point_format=point_format)
     header.scales, header.offsets = [0.125] * 3, [offset] * 3
     header.add_extra_dim(laspy.ExtraBytesParams("height", "i2", scales=[0.5], offsets=[0]))

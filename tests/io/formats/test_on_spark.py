@@ -6,7 +6,7 @@ from diversity_spark import select
 from tests.io.formats import samples
 
 FILES = {
-    "a.laz": samples.las(samples.scan(), compressed=True),
+    "a.laz": samples.las(samples.point_cloud(), compressed=True),
     "a.sdf": samples.sdf().encode(),
     "a.geojson": samples.geojson([[10, 50], [10, 60], [11, 55]]).encode(),
     "a.xlsx": samples.workbook([[0.5, 1.5], [9.5, 1.5], [2.5, 2.5]]),

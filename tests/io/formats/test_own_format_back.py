@@ -10,7 +10,7 @@ from tests.io.formats import samples
 
 def test_a_thinned_point_cloud_and_its_dropped_points(saved, tmp_path):
     twice = np.vstack([samples.XYZ, samples.XYZ + 0.125])
-    path = saved(samples.las(samples.scan(twice), compressed=True), "a.laz")
+    path = saved(samples.las(samples.point_cloud(twice), compressed=True), "a.laz")
     outputs = {"output": tmp_path / "kept.laz", "dropped": tmp_path / "dropped.las"}
     thin(path, min_distance=1, engine="local", **outputs)
     kept, dropped = map(laspy.read, outputs.values())

@@ -14,14 +14,14 @@ from diversity_spark.common.errors import DiversityWarning, InputError
 from diversity_spark.io.formats import source
 from diversity_spark.io.formats.file_source import read_stream
 from tests.io.formats.loading import load, options_of
-from tests.io.formats.samples import XYZ, las, pcd, ply, scan
+from tests.io.formats.samples import XYZ, las, pcd, ply, point_cloud
 from tests.io.formats.saving import write_table, write_tables
 
 CLOUDS = {
-    "a.las": las(scan()),
-    "old.las": las(scan(point_format=3)),
-    "a.laz": las(scan(), compressed=True),
-    "old.laz": las(scan(point_format=1), compressed=True),
+    "a.las": las(point_cloud()),
+    "old.las": las(point_cloud(point_format=3)),
+    "a.laz": las(point_cloud(), compressed=True),
+    "old.laz": las(point_cloud(point_format=1), compressed=True),
     "ascii.ply": ply("ascii"),
     "windows.ply": ply("ascii").replace(b" \n", b"\r\n\r\n"),
     "little.ply": ply("binary_little_endian"),
@@ -73,7 +73,7 @@ def test_standard_input_takes_no_point_cloud():
 def test_laz_splits_start_inside_its_chunks(saved, monkeypatch):
     monkeypatch.setattr(source, "SPLIT_BYTES", 1_400_000)
     xyz = np.arange(3 * 110_000.0).reshape(-1, 3) % 4001
-    loaded = load(saved(las(scan(xyz), compressed=True), "a.laz"))
+    loaded = load(saved(las(point_cloud(xyz), compressed=True), "a.laz"))
     assert len(loaded.source.splits) == 4
     np.testing.assert_array_equal(loaded.points.values, xyz)
 
@@ -81,7 +81,7 @@ def test_laz_splits_start_inside_its_chunks(saved, monkeypatch):
 @pytest.mark.parametrize("point_format", [3, 7, 8, 9, 10])
 def test_laz_with_chunks_of_any_size_as_copc_has(saved, monkeypatch, point_format):
     monkeypatch.setattr(source, "SPLIT_BYTES", 4000)
-    cloud = scan(point_format=point_format)
+    cloud = point_cloud(point_format=point_format)
     settings = (point_format, cloud.point_format.num_extra_bytes)
     fixed, loose = (lazrs.LazVlr.new_for_compression(*settings, free) for free in (False, True))
     whole = las(cloud, compressed=True)
@@ -117,7 +117,7 @@ def test_the_point_cloud_librarys_files(outside_data):
 
 @pytest.mark.parametrize("output", ["picks.las", "picks.laz"])
 def test_picks_come_back_as_the_point_cloud_had_them(saved, tmp_path, output):
-    cloud = scan()
+    cloud = point_cloud()
     cloud.evlrs = VLRList([WktCoordinateSystemVlr('PROJCS["made up"]')])
     picked = select(saved(las(cloud, True), "a.laz"), 5, output=tmp_path / output, engine="local")
     written, rows = laspy.read(tmp_path / output), picked.rows["intensity"].to_pylist()
@@ -130,16 +130,16 @@ def test_picks_come_back_as_the_point_cloud_had_them(saved, tmp_path, output):
 
 
 def test_tiles_are_written_under_the_first_ones_header(saved, tmp_path):
-    saved(las(scan()), "tiles/a.las")
-    saved(las(scan(XYZ + 1000, offset=1000)), "tiles/b.las")
+    saved(las(point_cloud()), "tiles/a.las")
+    saved(las(point_cloud(XYZ + 1000, offset=1000)), "tiles/b.las")
     table = load(tmp_path / "tiles").table
     write_tables(map(table.slice, (0, 250, 500), [250] * 3), table.schema, tmp_path / "all.laz")
     np.testing.assert_array_equal(laspy.read(tmp_path / "all.laz").xyz, [*XYZ, *XYZ + 1000])
 
-    saved(las(scan(XYZ + 0.05, offset=0.05)), "tiles/b.las")
+    saved(las(point_cloud(XYZ + 0.05, offset=0.05)), "tiles/b.las")
     with pytest.warns(DiversityWarning, match="rounded to the first file's steps of 0.125"):
         write_table(load(tmp_path / "tiles").table, tmp_path / "rounded.las")
-    saved(las(scan(XYZ + 1e9, offset=1e9)), "tiles/b.las")
+    saved(las(point_cloud(XYZ + 1e9, offset=1e9)), "tiles/b.las")
     with pytest.raises(InputError, match="too far apart"):
         write_table(load(tmp_path / "tiles").table, tmp_path / "far.las")
     assert not (tmp_path / "far.las").exists()

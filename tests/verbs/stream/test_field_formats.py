@@ -17,7 +17,7 @@ def test_a_state_of_one_matrix_goes_on_with_several(stream):
 
 
 def test_a_scans_header_lasts_in_the_state(stream):
-    Path("a.laz").write_bytes(samples.las(samples.scan(), compressed=True))
+    Path("a.laz").write_bytes(samples.las(samples.point_cloud(), compressed=True))
     stream("a.laz -k 3 --state state")
     stream("a.laz -k 3 --state state -o picks.las")
     written = laspy.read("picks.las")

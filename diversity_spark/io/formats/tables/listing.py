@@ -64,7 +64,7 @@ def _refused(name: str, marker: str, names: str) -> TableLayout:
 
 _SAVED = r".*\.arrow|(state|dataset_(info|dict))\.json"
 # The first that fits counts: a Delta table may also carry another kind's metadata.
-KINDS = (
+TABLE_LAYOUTS = (
     TableLayout(
         delta.KIND, (delta.LOG,), r".*\.parquet|deletion_vector_.*|[^.]*", delta.read_delta
     ),
@@ -253,7 +253,7 @@ class _TableFinder:
     def look_in(self, folders: set[str]) -> None:
         """Record in `kinds` whether each of the folders is a table."""
         new = sorted(folders - self.kinds.keys())
-        asked = [(folder, kind) for folder in new for kind in KINDS]
+        asked = [(folder, kind) for folder in new for kind in TABLE_LAYOUTS]
         if all(map(is_local, new)):
             answers = list(map(self._is_marked, asked))
         else:
@@ -294,7 +294,7 @@ def refuse_tables(paths: Sequence[str], finds: Callable[[str], bool]) -> None:
     """
     starts = {_start(absolute(path)) for path in paths}
     for root in sorted({above for start in starts for above in _upwards(start)}, reverse=True):
-        for kind in KINDS:
+        for kind in TABLE_LAYOUTS:
             # Spark honours its own sink's log, when it is given that one folder.
             is_honoured = kind.name == spark_sink.KIND and starts == {root}
             if not is_honoured and all(finds(f"{root}/{marker}") for marker in kind.markers):

@@ -16,7 +16,7 @@ from diversity_spark.compute.block import MATCH, Block, join
 from diversity_spark.compute.labels import by_label, first_of_each
 from diversity_spark.io.features import kinds
 from diversity_spark.io.features.columns import listed, spelt_like
-from diversity_spark.io.features.row_lookup import Matcher, Resemblance
+from diversity_spark.io.features.row_lookup import ClosestRowMatcher, Matcher
 from diversity_spark.io.features.tags import Tagger
 from diversity_spark.io.formats.arrow_types import Hints, concat_rows
 from diversity_spark.io.formats.cells import as_cell, python_values
@@ -150,9 +150,9 @@ def _difference(row: pa.Table, dataset: Dataset) -> str | None:
     """
     if row.num_columns == 1:
         return None
-    resemblance = Resemblance.of(row, dataset.input.schema, dataset.reader.features)[0]
+    resemblance = ClosestRowMatcher.of(row, dataset.input.schema, dataset.reader.features)[0]
     matching = dataset.with_reader(_with_matcher(dataset.reader, resemblance))
-    best, _ = matching.reduce(_MostSimilarRow(), "Finding the likest row")
+    best, _ = matching.reduce(_MostSimilarRow(), "Finding the most similar row")
     if not best or not best.tags[MATCH][0]:
         return None
     similar = dataset.input.fetch(best)

@@ -149,7 +149,7 @@ def _choices(
         return [(name, builder) for name in names.get(asked, ["two-round"]) for builder in builders]
     delegates, counts = CoreSetBuilder(k, k, counted=True), CoreSetBuilder(k, counted=True)
     fewer = CoreSetBuilder(k, _randomized_delegates(k, load), counted=True)
-    shuffled = [("randomized", fewer)] if options.dealing == "random" else []
+    shuffled = [("randomized", fewer)] if options.effective_partitioning == "random" else []
     return {
         "auto": [
             ("two-round", delegates),
