@@ -1,4 +1,4 @@
-"""DiversitySelector in Pipelines. These tests run on Spark Connect too."""
+"""The pyspark.ml stages in Pipelines. These tests run on Spark Connect too."""
 
 from pathlib import Path
 
@@ -8,7 +8,7 @@ from pyspark.ml import Pipeline, PipelineModel
 from pyspark.ml.feature import CountVectorizer, VectorAssembler
 
 from diversity_spark import InputError, select
-from diversity_spark.ml import DiversitySelector
+from diversity_spark.ml import DiversitySelector, DiversityThinner
 from tests.cases import cloud
 
 
@@ -76,3 +76,12 @@ def test_a_stage_that_the_first_release_saved_opens_and_runs(spark):
     points = [([0.0, 0.0],), ([1.0, 1.0],), ([9.0, 0.0],), ([0.0, 8.0],)]
     picks = selector.transform(spark.createDataFrame(points, "point array<double>")).collect()
     assert sorted(row["point"] for row in picks) == [[0, 0], [0, 8], [9, 0]]
+
+
+def test_a_thinner_that_a_release_saved_opens_and_runs(spark):
+    thinner = DiversityThinner.load(str(Path(__file__).with_name("saved-thinner-1")))
+    assert (thinner.getMetric(), thinner.getMinDistance()) == ("manhattan", 3.0)
+    assert (thinner.getScore(), thinner.getMemory(), thinner.getSeed()) == ("quality", 2**26, 7)
+    rows = [([0.0, 0.0], 1.0), ([1.0, 1.0], 2.0), ([9.0, 0.0], 1.0)]
+    frame = spark.createDataFrame(rows, "point array<double>, quality double")
+    assert sorted(row["point"] for row in thinner.transform(frame).collect()) == [[1, 1], [9, 0]]
