@@ -1,10 +1,12 @@
-"""Whole jobs beside the same jobs on an earlier commit: the last release, or $BASELINE."""
+"""Whole jobs of every verb, beside the same jobs on the last release or on the commit $BASELINE."""
 
 import json
 import os
 import subprocess
 import sys
+import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,32 +17,49 @@ import pyarrow.parquet as pq
 from benchmarks import generated
 from benchmarks.harness import Settings, Table, verdict
 
-RELEASED = "4434647"
+RELEASED = "d28f79f"
 ROOT = Path(__file__).parents[1]
 
-# Only the public interface, which both commits have. The first run loads or compiles the kernels.
-_JOB = """
-import json, sys, time
-from diversity_spark import StreamSelector, select
+_MOST = 1.05
+# The two commits take turns, so that a slow spell of the machine falls on both.
+_TURNS = 3
 
-def stream(path, k, **options):
+# Only the public interface, which both commits have. The first run loads or compiles the kernels.
+_CALL = """
+import json, sys, time
+import numpy as np
+from diversity_spark import StreamSelector, assign, evaluate, select, thin
+
+def stream(data, k, **options):
     selector = StreamSelector(k, **options)
-    selector.update(path)
+    selector.update(data)
     return selector.result()
 
-path, options = sys.argv[1], json.loads(sys.argv[2])
-job, times = stream if options.pop("stream", False) else select, []
+def thin_to_rows(data, **options):
+    return thin(data, **options).rows
+
+verbs = {"select": select, "stream": stream, "thin": thin_to_rows}
+verbs |= {"assign": assign, "evaluate": evaluate}
+verb, data, options = verbs[sys.argv[1]], sys.argv[2], json.loads(sys.argv[3])
+if options.pop("in_memory", False):
+    data = np.load(data)
+times = []
 while len(times) < 2 or sum(times[1:]) < 2:
     started = time.perf_counter()
-    job(path, **options)
+    verb(data, **options)
     times.append(time.perf_counter() - started)
 print(min(times[1:]))
 """
 
+# Runs a job with the package in the given folder, and returns its seconds.
+Job = Callable[[Path], float]
+# Writes an input file if it is not there yet, and returns its path.
+InputFile = Callable[[], Path]
 
-def checkout(settings: Settings) -> Path:
-    """The folder that holds the earlier commit's package."""
-    commit = os.environ.get("BASELINE", RELEASED)
+
+def checkout(settings: Settings, commit: str = RELEASED) -> Path:
+    """The folder that holds the package of `commit`, or of $BASELINE if that is set."""
+    commit = os.environ.get("BASELINE", commit)
     folder = settings.work / f"commit-{commit}"
     if not (folder / "diversity_spark").exists():
         archive = subprocess.check_output(["git", "archive", commit, "diversity_spark"], cwd=ROOT)
@@ -49,54 +68,109 @@ def checkout(settings: Settings) -> Path:
     return folder
 
 
+def run_python(code: Path, arguments: list[str], **variables: str) -> bytes:
+    """What Python prints, when it imports the package from the folder `code`."""
+    # With bytecode, as an installed package has it.
+    variables |= {"PYTHONPATH": str(code), "PYTHONDONTWRITEBYTECODE": ""}
+    variables |= {"PYSPARK_PYTHON": sys.executable}
+    command = [sys.executable, *arguments]
+    return subprocess.check_output(command, cwd=code, env=os.environ | variables)
+
+
 def run(settings: Settings) -> None:
     table = Table("Beside the release", ["Case", "Now, s", "Then, s", "Ratio", "At most", ""])
-    for name, (path_of, options) in _cases(settings).items():
+    for name, job in _jobs(settings).items():
         if settings.wants(name):
-            then, now = (_seconds(code, path_of(), options) for code in (checkout(settings), ROOT))
-            most = 1.1 if options.get("effort") == "fast" else 1.25
-            ratio = now / then
-            table.row(
-                name, f"{now:.2f}", f"{then:.2f}", f"{ratio:.2f}", most, verdict(ratio <= most)
-            )
+            turns = [(job(ROOT), job(checkout(settings))) for _ in range(_TURNS)]
+            now, then = np.min(turns, axis=0)
+            cells = (f"{now:.2f}", f"{then:.2f}", f"{now / then:.2f}")
+            table.row(name, *cells, _MOST, verdict(now / then <= _MOST))
 
 
-def _cases(settings: Settings) -> dict[str, tuple[Callable[[], Path], dict[str, Any]]]:
-    def narrow() -> Path:
-        return generated.sphere_file(settings, 20_000_000)
+def _call(verb: str, input_file: InputFile, **options: Any) -> Job:
+    """A call of the Python interface, with warm kernels. An option may be an `InputFile` too."""
 
-    def wide() -> Path:
-        return generated.embeddings_file(settings, 400_000)
+    def seconds(code: Path) -> float:
+        given = {key: str(value()) if callable(value) else value for key, value in options.items()}
+        return float(run_python(code, ["-c", _CALL, verb, str(input_file()), json.dumps(given)]))
 
-    def grouped() -> Path:
-        return _grouped_file(settings)
+    return seconds
 
-    def square() -> Path:
-        return generated.array_file(settings, "square", generated.square(300_000))
 
-    def ball() -> Path:
-        return generated.array_file(settings, "ball", generated.ball(500_000))
+def _command(verb: str, input_file: InputFile, flags: str, output: Path) -> Job:
+    """A whole process of the command line, from its start until it has written `output`."""
 
-    def few_wide() -> Path:
-        return generated.embeddings_file(settings, 10_000)
+    def seconds(code: Path) -> float:
+        words = [verb, str(input_file()), *flags.split(), "-o", str(output), "--overwrite"]
+        started = time.perf_counter()
+        run_python(code, ["-m", "diversity_spark", *words, "--quiet"])
+        return time.perf_counter() - started
 
-    fast, clique = {"k": 128, "effort": "fast"}, {"objective": "remote-clique"}
-    groups = {"k": 128, "features": "x,y,z", "group_by": "group", "max_per_group": 2}
+    return seconds
+
+
+def _jobs(settings: Settings) -> dict[str, Job]:
+    def array(name: str, make: Callable[[int], np.ndarray], rows: int) -> InputFile:
+        return lambda: generated.array_file(settings, name, make(rows))
+
+    def vectors(rows: int) -> np.ndarray:
+        return np.concatenate(list(generated.embeddings(rows)))
+
+    narrow, few_narrow = (partial(generated.sphere_file, settings, n) for n in (20 * 10**6, 10**6))
+    wide, some_wide, few_wide, picks = (
+        partial(generated.embeddings_file, settings, n) for n in (400_000, 100_000, 10_000, 1000)
+    )
+    square, ball = (
+        array("square", generated.square, 300_000),
+        array("ball", generated.ball, 500_000),
+    )
+    few_ball, held = array("ball", generated.ball, 1000), array("embeddings", vectors, 100_000)
+    grouped = partial(_grouped_file, settings)
+
+    fast: dict[str, Any] = {"k": 128, "effort": "fast"}
+    clique: dict[str, Any] = {"objective": "remote-clique"}
+    groups: dict[str, Any] = {"features": "x,y,z", "group_by": "group", "max_per_group": 2}
+    near: dict[str, Any] = {"metric": "cosine", "max_similarity": 0.7}
+    file, csv, folder = (settings.work / f"released{end}" for end in (".parquet", ".csv", ""))
+    spark = "--master local[2]"
     return {
-        "20M × 3, fast": (narrow, fast),
-        "20M × 3, fast, remote-clique": (narrow, fast | clique),
-        "20M × 3, normal": (narrow, {"k": 128}),
-        "20M × 3, normal, remote-clique": (narrow, {"k": 128} | clique),
-        "20M × 3, stream": (narrow, fast | {"stream": True}),
-        "400,000 × 384, fast": (wide, fast | {"metric": "cosine"}),
-        "400,000 × 384, normal": (wide, {"k": 128, "metric": "cosine"}),
-        "300,000 in a square, k=100": (square, {"k": 100}),
-        "300,000 in a square, k=1,000": (square, {"k": 1000}),
-        "500,000 in a ball, k=128": (ball, {"k": 128}),
-        "500,000 in a ball, k=1,000": (ball, {"k": 1000}),
-        "10,000 × 384, k=1,000": (few_wide, {"k": 1000, "metric": "cosine"}),
-        "5M × 3 in 250 groups": (grouped, groups),
-        "5M × 3 in 250 groups, remote-clique": (grouped, groups | clique),
+        "select, 20M × 3, fast": _call("select", narrow, **fast),
+        "select, 20M × 3, fast, remote-clique": _call("select", narrow, **fast, **clique),
+        "select, 20M × 3": _call("select", narrow, k=128),
+        "select, 20M × 3, remote-clique": _call("select", narrow, k=128, **clique),
+        "select, 400,000 × 384, fast": _call("select", wide, **fast, metric="cosine"),
+        "select, 400,000 × 384": _call("select", wide, k=128, metric="cosine"),
+        "select, 300,000 in a square, k=100": _call("select", square, k=100),
+        "select, 300,000 in a square, k=1,000": _call("select", square, k=1000),
+        "select, 500,000 in a ball, k=128": _call("select", ball, k=128),
+        "select, 500,000 in a ball, k=1,000": _call("select", ball, k=1000),
+        "select, 10,000 × 384, k=1,000": _call("select", few_wide, k=1000, metric="cosine"),
+        "select, 5M × 3 in 250 groups": _call("select", grouped, k=128, **groups),
+        "select, 5M × 3 in groups, remote-clique": _call(
+            "select", grouped, k=128, **groups, **clique
+        ),
+        "select, 100,000 × 384, representative": _call(
+            "select", some_wide, k=100, metric="cosine", objective="representative"
+        ),
+        "stream, 20M × 3": _call("stream", narrow, **fast),
+        "thin, 1M × 3": _call("thin", few_narrow, min_distance=0.02),
+        "thin, 500,000 × 3, keep 10%": _call("thin", ball, keep="10%"),
+        "thin, 500,000 × 3 in memory": _call("thin", ball, min_distance=0.02, in_memory=True),
+        "thin, 100,000 × 384": _call("thin", some_wide, **near),
+        "thin, 100,000 × 384 in memory": _call("thin", held, **near, in_memory=True),
+        "assign, 400,000 × 384": _call("assign", wide, to=picks, metric="cosine"),
+        "assign, 100,000 × 384 in memory": _call("assign", held, to=picks, in_memory=True),
+        "assign, 500,000 × 3 in memory": _call("assign", ball, to=few_ball, in_memory=True),
+        "evaluate, 1,000 × 384": _call("evaluate", picks, metric="cosine"),
+        "The command select, 1M × 3": _command("select", few_narrow, "-k 100", file),
+        "The command stream, 1M × 3": _command("stream", few_narrow, "-k 100", file),
+        "The command thin, 1M × 3, to CSV": _command(
+            "thin", few_narrow, "--min-distance 0.01", csv
+        ),
+        "The command select, 20M × 3, Spark": _command("select", narrow, f"-k 128 {spark}", file),
+        "The command thin, 1M × 3, Spark": _command(
+            "thin", few_narrow, f"--min-distance 0.02 {spark}", folder
+        ),
     }
 
 
@@ -107,9 +181,3 @@ def _grouped_file(settings: Settings) -> Path:
         columns = dict(zip("xyz", random.random((3, 5_000_000)), strict=True))
         pq.write_table(pa.table(columns | {"group": random.integers(250, size=5_000_000)}), path)
     return path
-
-
-def _seconds(code: Path, path: Path, options: dict[str, Any]) -> float:
-    command = [sys.executable, "-c", _JOB, str(path), json.dumps(options)]
-    environment = os.environ | {"PYTHONPATH": str(code)}
-    return float(subprocess.check_output(command, cwd=code, env=environment))

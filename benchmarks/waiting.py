@@ -1,9 +1,6 @@
-"""What a user waits for, beside the release: the first and second run, and DataFrames."""
+"""What a user waits for, beside the first release: the first and second run, and DataFrames."""
 
 import json
-import os
-import subprocess
-import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
@@ -15,8 +12,10 @@ import pyarrow.parquet as pq
 
 from benchmarks import datasets, generated
 from benchmarks.harness import Settings, Table, timed, verdict
-from benchmarks.released import ROOT, checkout
+from benchmarks.released import ROOT, checkout, run_python
 from diversity_spark.io.formats.writing import staged
+
+_FIRST_RELEASE = "4434647"
 
 _README = """
 import numpy as np
@@ -52,14 +51,6 @@ def run(settings: Settings) -> None:
         _frames(settings)
 
 
-def _python(code: Path, arguments: list[str], **variables: str) -> bytes:
-    # With bytecode, as an installed package has it.
-    variables |= {"PYTHONPATH": str(code), "PYTHONDONTWRITEBYTECODE": ""}
-    variables |= {"PYSPARK_PYTHON": sys.executable}
-    command = [sys.executable, *arguments]
-    return subprocess.check_output(command, cwd=code, env=os.environ | variables)
-
-
 def _processes(settings: Settings) -> None:
     table = Table("Processes", ["Case", "Now, s", "Then, s", "Ratio", "At most", ""])
     command = ["-m", "diversity_spark", "select", "--quiet"]
@@ -70,9 +61,9 @@ def _processes(settings: Settings) -> None:
     if datasets.places(settings) is not None:
         places = str(settings.work / "places.parquet")
         cases["The places"] = [*command, places, "-k", "50", "--metric", "haversine"]
-    codes = (ROOT, checkout(settings))
+    codes = (ROOT, checkout(settings, _FIRST_RELEASE))
     for code in codes:
-        _python(code, ["-m", "compileall", "-q", "diversity_spark"])
+        run_python(code, ["-m", "compileall", "-q", "diversity_spark"])
 
     def row(name: str, jobs: list[Callable[[], bytes]], repeats: int, most: float) -> None:
         now, then = (timed(job, repeats)[0] for job in jobs)
@@ -82,7 +73,7 @@ def _processes(settings: Settings) -> None:
     for name, arguments in cases.items():
         with tempfile.TemporaryDirectory() as cache:
             jobs: list[Callable[[], bytes]] = [
-                partial(_python, code, arguments, NUMBA_CACHE_DIR=cache) for code in codes
+                partial(run_python, code, arguments, NUMBA_CACHE_DIR=cache) for code in codes
             ]
             row(f"{name}, first run", jobs, 1, 0.5)
             if _README in arguments:
@@ -94,7 +85,8 @@ def _frames(settings: Settings) -> None:
     table = Table("DataFrames of 400,000 × 384, k=200", columns)
     paths = [str(generated.embeddings_file(settings, _ROWS)), str(documents_file(settings))]
     now, then = (
-        json.loads(_python(code, ["-c", _FRAMES, *paths])) for code in (ROOT, checkout(settings))
+        json.loads(run_python(code, ["-c", _FRAMES, *paths]))
+        for code in (ROOT, checkout(settings, _FIRST_RELEASE))
     )
     names = ("The path", "Id and vector", "Id, vector and 4 KB of text")
     for name, ours, its in zip(names, now, then, strict=True):
