@@ -16,6 +16,7 @@ from diversity_spark.algorithms.coresets.gmm import CoreSetBuilder
 from diversity_spark.compute.block import GAP, Block
 from diversity_spark.compute.geometry.nearest import nearest
 from diversity_spark.compute.identity import scramble
+from diversity_spark.compute.sampling import bottom_k
 
 # More anchors tell far rows from the rest a little better, and cost a distance for every row.
 _ANCHORS = 8
@@ -93,10 +94,8 @@ class WeightedSampler(CoreSetBuilder):
             sizes = weights * importances(rows, weights)
             # A row that is sampled again needs a new lot, and then stands among more or fewer rows.
             priorities = sizes / lots(rows, self.seed, round(total), len(rows))
-            cut = np.partition(priorities, -self.centers - 1)[-self.centers - 1]
-            drawn = np.flatnonzero(priorities > cut)
-            if len(drawn) < self.centers:
-                drawn = np.sort(np.argsort(-priorities, kind="stable")[: self.centers])
+            highest = bottom_k(-priorities, self.centers + 1)
+            drawn, cut = np.sort(highest[:-1]), priorities[highest[-1]]
             weights = weights[drawn] * np.maximum(1, cut / sizes[drawn])
             weights *= total / weights.sum()
             kept, radii = kept[drawn], np.full(len(drawn), np.inf)

@@ -2,13 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
-import numpy as np
-
 from diversity_spark.compute.block import Block, join
-from diversity_spark.compute.identity import scramble
+from diversity_spark.compute.sampling import uniform_sample
 
 T = TypeVar("T")
 
@@ -92,9 +90,7 @@ class Sample(Pass[Block]):
     seed: int
 
     def look(self, block: Block) -> Block:
-        keys = scramble(block.ids, self.seed)
-        few = np.argpartition(keys, min(self.count, len(keys)) - 1)[: self.count]
-        return Block(block.points, block.ids, tags=block.tags).take(few[np.argsort(keys[few])])
+        return uniform_sample(replace(block, rows=None), self.count, self.seed)
 
     def merge(self, findings: list[Block]) -> Block:
         return self.look(join(findings))

@@ -15,7 +15,7 @@ import numpy as np
 from diversity_spark.common.errors import InputError
 from diversity_spark.compute.block import GAP, SCORE, Block
 from diversity_spark.compute.geometry.farthest_first import farthest_first
-from diversity_spark.compute.identity import scramble
+from diversity_spark.compute.sampling import uniform_sample
 from diversity_spark.verbs.thin.decisions import DISTANCE, KEEPER, FinalNet
 from diversity_spark.verbs.thin.distributed_net import DistributedNet, MarkedShards, only
 from diversity_spark.verbs.thin.input_summary import InputSummary, split_by_gap
@@ -143,7 +143,7 @@ class _KeptEstimate:
         """A radius' count is taken to grow with the rows as it does from a part of the sample to
         all of it. It mostly grows more slowly, so the guesses err towards too large a radius.
         """
-        whole = sample.points.take(np.argsort(scramble(sample.ids, 0))[:_MOST_GUESSED_FROM])
+        whole = uniform_sample(sample, _MOST_GUESSED_FROM, 0).points
         part = whole.take(slice(None, None, _PART))
         radii, fewer = (farthest_first(each, len(each)).distances[1:] for each in (whole, part))
         if not len(radii := radii[radii > 0]):

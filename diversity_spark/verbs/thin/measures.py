@@ -15,7 +15,7 @@ from diversity_spark.compute.geometry.nearest import nearest
 from diversity_spark.compute.geometry.nets.states import OPEN
 from diversity_spark.compute.geometry.nets.sweep import sweep
 from diversity_spark.compute.geometry.pairwise import distance_bands
-from diversity_spark.compute.identity import scramble
+from diversity_spark.compute.sampling import uniform_sample
 from diversity_spark.verbs.thin.decisions import Decisions, decisions_in, joined
 from diversity_spark.verbs.thin.distributed_net import MarkedShards, only
 from diversity_spark.verbs.thin.input_summary import InputSummary
@@ -88,7 +88,7 @@ def counts_nearby(
     if not sample or not radius:
         return []
     probes, radii = (
-        sample.take(np.argsort(scramble(sample.ids, seed))[:_PROBES]),
+        uniform_sample(sample, _PROBES, seed),
         radius * np.array(_FACTORS),
     )
     task = partial(_count_neighbours, input_summary.blocks(), probes, radii)

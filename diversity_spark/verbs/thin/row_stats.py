@@ -6,6 +6,7 @@ import numpy as np
 
 from diversity_spark.compute.block import GAP, Block, join
 from diversity_spark.compute.identity import scramble
+from diversity_spark.compute.sampling import kth_lowest
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class Sampling:
         if len(keys) > self.fewest:
             # A tiny --memory must not make the sample the whole input.
             share = min(self.a_region * total.nbytes / total.rows / self.region_bytes, 1 / 16)
-            limit = min(limit, max(share, np.partition(keys, self.fewest - 1)[self.fewest - 1]))
+            limit = min(limit, max(share, float(kth_lowest(keys, self.fewest))))
         return replace(total, sample=sample.take(np.flatnonzero(keys <= limit)), limit=limit)
 
     def for_one_of(self, shards: int) -> "Sampling":

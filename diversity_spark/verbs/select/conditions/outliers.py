@@ -17,6 +17,7 @@ from diversity_spark.compute.block import Block, join
 from diversity_spark.compute.geometry.isolation import Isolation
 from diversity_spark.compute.geometry.point_hashes import point_hashes
 from diversity_spark.compute.identity import scramble
+from diversity_spark.compute.sampling import bottom_k_distinct
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.passes import Pass
 from diversity_spark.runtime.engines.broadcast import Broadcasts
@@ -183,13 +184,7 @@ class _PointSample(Pass[Block]):
         return self._lowest(join(findings))
 
     def _lowest(self, block: Block) -> Block:
-        # Sorting a few is enough, unless they are mostly twins.
-        few = min(2 * self.count, len(block)) - 1
-        rows = np.flatnonzero(block.ids <= np.partition(block.ids, few)[few])
-        firsts = rows[np.unique(block.ids[rows], return_index=True)[1]]
-        if len(firsts) < self.count:
-            firsts = np.unique(block.ids, return_index=True)[1]
-        return block.take(firsts[: self.count])
+        return block.take(bottom_k_distinct(block.ids, self.count))
 
     def result_bytes(self, row_bytes: int) -> int:
         return self.count * row_bytes
