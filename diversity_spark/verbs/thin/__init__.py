@@ -1,1 +1,19 @@
-"""`thin` on a cluster: a net of the rows, built in regions of space and never gathered."""
+"""`thin`: removing near-duplicates, with a result of any size that the driver never holds.
+
+The kept rows form a net: they are at least a radius apart, and each dropped row has a kept row, its
+keeper, nearer than the radius. Start with `pipeline.py`. In the order that a row meets them:
+
+- `api.py`: the public function, which checks the outputs, opens the input and publishes.
+- `pipeline.py`: the stages of a run, and the facts for its report.
+- `input_summary.py`: the first pass, which counts, locates and samples the rows.
+- `row_stats.py`: the counts and the sample, which are all that the driver knows of the rows.
+- `keep.py`: for `--keep`, the search for a radius that keeps that many rows.
+- `distributed_net.py`: the rounds that build the net at one radius.
+- `regions.py` and `voronoi.py`: cutting space into regions, one for each task of a round.
+- `region_tasks.py`: how one region keeps and drops its rows.
+- `decisions.py`: each row's final decision, and sending it to the input shard that has the row.
+- `measures.py`: checking an inexact net, and the estimates and examples for the HTML page.
+- `result_rows.py`: joining the decisions to the input's whole rows.
+- `page.py`: drawing the HTML page.
+- `thinning.py`: `Thinning`, the result.
+"""

@@ -1,6 +1,7 @@
-"""From a finished net back to the input: which rows stay, and to whom the others gave way.
+"""The final decision on each row, and its way back to the input shard that holds the whole row.
 
-Verdicts travel to the shards that hold their rows, so nothing is looked up on the driver.
+A decision says that a row is kept, or that it is dropped and which kept row is its keeper. A
+shuffle takes the decisions to the input's shards, so the driver never looks up a row.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,18 +19,31 @@ from diversity_spark.compute.block import GAP
 from diversity_spark.compute.labels import split_by_label
 from diversity_spark.io.formats.arrow_types import concat_rows
 from diversity_spark.runtime.datasets.dataset import Open
-from diversity_spark.runtime.engines.shards import Shards, to_itself
-from diversity_spark.verbs.thin.distributed_net import DistributedNet, MarkedShards, only
+from diversity_spark.runtime.engines.shards import Item, Producer, Shards, to_itself
+from diversity_spark.verbs.thin.distributed_net import (
+    DistributedNet,
+    MarkedShards,
+    OutputItem,
+    blocks_in_states,
+)
 from diversity_spark.verbs.thin.input_summary import RowLocations
-from diversity_spark.verbs.thin.region_tasks import AWAY, NEAREST, Marked, RowState
+from diversity_spark.verbs.thin.region_tasks import AWAY, NEAREST, MarkedBlock, RowState
 
-# The id of the kept row that a row gave way to at a larger radius, and their distance.
+# The tags for the keeper that a dropped row is reported with: the keeper's id, and their distance.
+# Under --keep they may come from a larger radius than the row's NEAREST and GAP tags do.
 KEEPER, DISTANCE = "keeper", "distance"
+# The columns that are added to the dropped rows.
 DROPPED_COLUMNS = ("kept_id", "kept_distance")
+# The states that a row can have once a net is finished.
+DECIDED = (RowState.KEPT, RowState.KEPT_EARLIER, RowState.DROPPED)
 
 
 class Decisions(NamedTuple):
-    """Kept rows have only `ids`. A dropped one has a keeper, with its value of --id in `labels`."""
+    """The decisions on some rows, which are either all kept or all dropped.
+
+    Kept rows have only their `ids`. Dropped rows also have the ids of their `keepers`, and their
+    `distances` to them. With --id, `labels` is a table of the keepers' values in that column.
+    """
 
     ids: np.ndarray
     keepers: np.ndarray | None = None
@@ -45,85 +59,99 @@ class Decisions(NamedTuple):
         )
 
 
-def joined(parts: Sequence[Decisions]) -> Decisions:
+# Some shards, and the function with which a task reads one of them as decisions.
+DecisionSource = tuple[Shards[Any], Producer[Any, Decisions]]
+
+
+def concat_decisions(parts: Sequence[Decisions]) -> Decisions:
+    """The decisions of all `parts`, in order. There is at least one part."""
     ids, keepers, distances, labels = zip(*parts, strict=True)
     if keepers[0] is None:
         return Decisions(np.concatenate(ids))
-    names = None if labels[0] is None else concat_rows(labels)
-    return Decisions(np.concatenate(ids), np.concatenate(keepers), np.concatenate(distances), names)
+    table = None if labels[0] is None else concat_rows(labels)
+    return Decisions(np.concatenate(ids), np.concatenate(keepers), np.concatenate(distances), table)
 
 
 @dataclass(frozen=True, eq=False)
 class FinalNet:
-    """A net of which `kept` rows stay. Each dropped row has its keeper within `cover_radius`.
+    """The last net of a run, and how it is turned into decisions.
 
-    If `by_nearest`, that is the row that the net found for it, and else its KEEPER.
+    Only `kept` of the net's kept rows stay. Under --keep the net may have more, and that surplus is
+    dropped. Each dropped row has its keeper within `cover_radius`. If `nearest_is_keeper`, the
+    keeper is the row that this net found, in the NEAREST tag. Otherwise it is the one that a net at
+    a larger radius found, in the KEEPER tag.
     """
 
     net: DistributedNet
     kept: int
-    by_nearest: bool
+    nearest_is_keeper: bool
     cover_radius: float
 
     def sources(self) -> list[MarkedShards]:
-        """All rows, as KEPT or as DROPPED with a KEEPER and a DISTANCE.
+        """All usable rows, as KEPT, or as DROPPED with the tags KEEPER and DISTANCE.
 
-        Each shard gives up its share of any surplus, from the end of its newly kept rows.
+        Any surplus is taken from the rows that were first kept at the last radius. Each shard drops
+        its last such rows, in proportion to how many it has.
         """
-        new, surplus, seen, sources = (
-            self.net.stats(RowState.KEPT).rows,
-            self.net.kept - self.kept,
-            0,
-            [],
-        )
-        for output, stats_by_state in zip(self.net.outputs, self.net.stats_by_state, strict=True):
-            room = {}
-            for shard, stats in stats_by_state.items():
-                before, seen = seen, seen + stats[RowState.KEPT].rows
-                room[shard] = (
-                    seen
-                    - before
-                    - (surplus * seen // max(new, 1) - surplus * before // max(new, 1))
-                )
-            sources.append(MarkedShards(output, partial(_final, room, self.by_nearest)))
+        surplus = self.net.kept - self.kept
+        newly_kept = max(self.net.stats(RowState.KEPT).rows, 1)
+        sources, seen = [], 0
+        for output, shard_stats in zip(self.net.outputs, self.net.shard_stats, strict=True):
+            limits = {}
+            for shard, stats in shard_stats.items():
+                own = stats[RowState.KEPT].rows
+                # Rounding the running totals makes the shards' shares add up to the surplus.
+                share = surplus * (seen + own) // newly_kept - surplus * seen // newly_kept
+                limits[shard], seen = own - share, seen + own
+            read = partial(_read_final, limits, self.nearest_is_keeper)
+            sources.append(MarkedShards(output, read))
         return sources
 
 
-def _final(room: dict[int, int], by_nearest: bool, shard: int, items: Any) -> Iterator[Marked]:
-    left = room[shard]
-    for row_state, block in only(
-        (RowState.KEPT, RowState.KEPT_EARLIER, RowState.DROPPED), shard, items
-    ):
-        if row_state is RowState.KEPT and len(block) > left:
-            yield Marked(RowState.DROPPED, block.take(slice(left, None)))
-            block = block.take(slice(left))
-        left -= len(block) if row_state is RowState.KEPT else 0
-        if row_state is RowState.DROPPED and by_nearest:
+def _read_final(
+    limits: dict[int, int], nearest_is_keeper: bool, shard: int, items: Iterator[OutputItem]
+) -> Iterator[MarkedBlock]:
+    """A shard's rows as KEPT or DROPPED. Only the first `limits[shard]` newly kept rows stay."""
+    room = limits[shard]
+    for row_state, block in blocks_in_states(DECIDED, shard, items):
+        if row_state is RowState.KEPT:
+            if len(block) > room:
+                yield MarkedBlock(RowState.DROPPED, block.take(slice(room, None)))
+                block = block.take(slice(room))
+            room -= len(block)
+        elif row_state is RowState.KEPT_EARLIER:
+            row_state = RowState.KEPT
+        elif nearest_is_keeper:
             block = replace(block, tags={KEEPER: block.tags[NEAREST], DISTANCE: block.tags[GAP]})
         if len(block):
-            yield Marked(
-                RowState.DROPPED if row_state is RowState.DROPPED else RowState.KEPT, block
-            )
+            yield MarkedBlock(row_state, block)
 
 
 def decisions_in(
-    read: Any, row_state: RowState, shard: int, items: Iterator[Any]
+    read: Producer[Item, MarkedBlock], row_state: RowState, shard: int, items: Iterator[Item]
 ) -> Iterator[Decisions]:
-    """Those for the rows of one kind, in a shard of `FinalNet.sources`."""
-    for _, block in only((row_state,), shard, read(shard, items)):
-        tags = [block.tags[KEEPER], block.tags[DISTANCE]] if row_state is RowState.DROPPED else []
-        yield Decisions(block.ids, *tags)
+    """The decisions on the rows in `row_state`, in one shard of `FinalNet.sources`."""
+    for _, block in blocks_in_states((row_state,), shard, read(shard, items)):
+        if row_state is RowState.DROPPED:
+            yield Decisions(block.ids, block.tags[KEEPER], block.tags[DISTANCE])
+        else:
+            yield Decisions(block.ids)
 
 
 @dataclass(frozen=True, eq=False)
 class DecisionJoin:
     """Sends decisions to the input `shards` that hold their rows."""
 
-    shards: Shards
+    shards: Shards[Any]
     locations: RowLocations
 
-    def with_decisions(self, sources: Sequence[Any], by_keeper: bool = False) -> Shards:
-        """Shards of the verdicts on an input shard's rows or keepers, and then of its items."""
+    def with_decisions(
+        self, sources: Sequence[DecisionSource], by_keeper: bool = False
+    ) -> Shards[Any]:
+        """The input's shards, each with the decisions on its rows placed before its own items.
+
+        With `by_keeper`, a decision goes instead to the shard that holds the row's keeper.
+        """
         routed = [
             (shards, partial(_route, read, self.locations, by_keeper)) for shards, read in sources
         ]
@@ -132,97 +160,112 @@ class DecisionJoin:
             [*routed, (self.shards, to_itself)], self.shards.count, label
         )
 
-    def labelled(self, sources: Sequence[Any], open_shard: Open, column: str) -> list[Any]:
-        """A source of the same verdicts, with their keepers' values in `column`."""
-        return [
-            (
-                self.with_decisions(sources, by_keeper=True),
-                partial(_label, open_shard, column, self.locations),
-            )
-        ]
+    def labelled(
+        self, sources: Sequence[DecisionSource], open_shard: Open[Any], column: str
+    ) -> list[DecisionSource]:
+        """The same decisions, with their keepers' values in `column` as their `labels`."""
+        read = partial(_add_labels, open_shard, column, self.locations)
+        return [(self.with_decisions(sources, by_keeper=True), read)]
 
 
 def rows_of(
-    open_shard: Open, locations: RowLocations, shard: int, items: Iterator[Any]
+    open_shard: Open[Item], locations: RowLocations, shard: int, items: Iterator[Decisions | Item]
 ) -> Iterator[pa.Table]:
-    """Shards of the decisions on an input shard's rows or keepers, and then its items."""
-    for rows, decisions in _matched(
-        open_shard, locations, shard, *_gathered(items, by_keeper=False)
-    ):
+    """The whole rows that the decisions name, in one shard of `DecisionJoin.with_decisions`.
+
+    They come in input order. Dropped rows get the `DROPPED_COLUMNS`, where `kept_id` is the
+    keeper's label, or its position in the input if there are no labels.
+    """
+    for rows, decisions in _look_up(open_shard, locations, shard, items, by_keeper=False):
         if decisions.keepers is not None:
-            by_position = pa.array(
+            positions = pa.array(
                 locations.positions(decisions.keepers), mask=decisions.keepers == AWAY
             )
-            names = by_position if decisions.labels is None else decisions.labels[0]
-            added = [names, pa.array(decisions.distances)]
+            kept_ids = positions if decisions.labels is None else decisions.labels[0]
+            added = [kept_ids, pa.array(decisions.distances)]
             rows = pa.table([*rows.columns, *added], [*rows.column_names, *DROPPED_COLUMNS])
         yield rows
 
 
+def _add_labels(
+    open_shard: Open[Item],
+    column: str,
+    locations: RowLocations,
+    shard: int,
+    items: Iterator[Decisions | Item],
+) -> Iterator[Decisions]:
+    """Label a shard's decisions with their keepers' values. An --away-from keeper gives null."""
+    for rows, decisions in _look_up(open_shard, locations, shard, items, by_keeper=True):
+        positions = pa.array(np.arange(len(rows)), mask=decisions.keepers == AWAY)
+        yield decisions._replace(labels=rows.select([column]).take(positions))
+
+
 def _route(
-    read: Any, locations: RowLocations, by_keeper: bool, shard: int, items: Any
+    read: Producer[Item, Decisions],
+    locations: RowLocations,
+    by_keeper: bool,
+    shard: int,
+    items: Iterator[Item],
 ) -> Iterator[tuple[int, Decisions]]:
     for decisions in read(shard, items):
-        for target, rows in split_by_label(locations.shards_of(_key(decisions, by_keeper))):
+        for target, rows in split_by_label(locations.shards_of(_join_keys(decisions, by_keeper))):
             yield target, decisions.take(rows)
 
 
-def _key(decisions: Decisions, by_keeper: bool) -> np.ndarray:
-    """The row to look up. One that gave way to an --away-from row looks up itself."""
+def _join_keys(decisions: Decisions, by_keeper: bool) -> np.ndarray:
+    """For each decision, the id of the input row that it is joined to: its own, or its keeper's.
+
+    An --away-from row is not in the input, so a row with such a keeper is always joined to itself.
+    """
     if not by_keeper or decisions.keepers is None:
         return decisions.ids
     return np.where(decisions.keepers == AWAY, decisions.ids, decisions.keepers)
 
 
-def _gathered(items: Iterator[Any], by_keeper: bool) -> tuple[Decisions, np.ndarray, Iterator[Any]]:
-    """A shard's verdicts in the order of their keys, those keys, and the input's items."""
-    parts = []
+def _look_up(
+    open_shard: Open[Item],
+    locations: RowLocations,
+    shard: int,
+    items: Iterator[Decisions | Item],
+    by_keeper: bool,
+) -> Iterator[tuple[pa.Table, Decisions]]:
+    """Join a shard's decisions to its input rows, and yield the matching pairs batch by batch."""
+    decisions, keys, input_items = _sorted_decisions(items, by_keeper)
+    if not len(keys):
+        return
+    rows_read = 0
+    for stretch in open_shard(shard, input_items):
+        first_id = stretch.first_id
+        for batch in stretch.batches:
+            matches = np.arange(*np.searchsorted(keys, [first_id, first_id + len(batch)]))
+            if len(matches):
+                rows = take_rows(pa.Table.from_batches([batch]), keys[matches] - first_id)
+                yield rows, decisions.take(matches)
+            first_id, rows_read = first_id + len(batch), rows_read + len(batch)
+    if rows_read != (expected := int(locations.sizes[locations.shards == shard].sum())):
+        raise InputError(
+            f"The input changed during the run: a part had {expected:,} rows, and has "
+            f"{rows_read:,}. Run again on rows that hold still."
+        )
+
+
+def _sorted_decisions(
+    items: Iterator[Decisions | Item], by_keeper: bool
+) -> tuple[Decisions, np.ndarray, Iterator[Item]]:
+    """Read the decisions with which a shard begins, and sort them by their join keys.
+
+    Returns the decisions, their keys, and the rest of the shard, which is the input's own items.
+    """
+    parts: list[Decisions] = []
+    rest: Iterator[Any] = items
     for item in items:
         if not isinstance(item, Decisions):
-            items = chain([item], items)
+            rest = chain([item], items)
             break
         parts.append(item)
     if not parts:
         return Decisions(np.empty(0, np.int64)), np.empty(0, np.int64), iter(())
-    decisions = joined(parts)
-    order = np.argsort(keys := _key(decisions, by_keeper), kind="stable")
-    return decisions.take(order), keys[order], items
-
-
-def _matched(
-    open_shard: Open,
-    locations: RowLocations,
-    shard: int,
-    decisions: Decisions,
-    keys: np.ndarray,
-    items: Any,
-) -> Iterator[tuple[pa.Table, Decisions]]:
-    """Batch by batch, the rows that the rising `keys` name, with their verdicts."""
-    if not len(keys):
-        return
-    read = 0
-    for stretch in open_shard(shard, items):
-        first = stretch.first_id
-        for batch in stretch.batches:
-            own = np.arange(*np.searchsorted(keys, [first, first + len(batch)]))
-            if len(own):
-                yield (
-                    take_rows(pa.Table.from_batches([batch]), keys[own] - first),
-                    decisions.take(own),
-                )
-            first, read = first + len(batch), read + len(batch)
-    if read != (expected := int(locations.sizes[locations.shards == shard].sum())):
-        raise InputError(
-            f"The input changed during the run: a part had {expected:,} rows, and has {read:,}. "
-            "Run again on rows that hold still."
-        )
-
-
-def _label(
-    open_shard: Open, column: str, locations: RowLocations, shard: int, items: Iterator[Any]
-) -> Iterator[Decisions]:
-    for rows, decisions in _matched(
-        open_shard, locations, shard, *_gathered(items, by_keeper=True)
-    ):
-        own = pa.array(np.arange(len(rows)), mask=decisions.keepers == AWAY)
-        yield decisions._replace(labels=rows.select([column]).take(own))
+    decisions = concat_decisions(parts)
+    keys = _join_keys(decisions, by_keeper)
+    order = np.argsort(keys, kind="stable")
+    return decisions.take(order), keys[order], rest

@@ -1,19 +1,22 @@
-"""Thinning at one radius, in rounds. Spark shuffles the rows, and the driver sees only samples.
+"""Building the net at one radius, in rounds. The engine shuffles rows, and the driver sees samples.
 
-This is the paper's round 1 on partitions that are regions of space, with the conflicts at their
-borders settled afterwards. A round cuts the rows that are still pending into regions. Each region
+This is the paper's round 1, run on partitions that are regions of space, with the conflicts at
+their borders resolved afterwards. A round cuts the rows that are still pending into regions. Halo
+rows are copies of rows from elsewhere, which a region receives because they may be near its own.
+Each region
 
-1. drops its rows that are near one kept in the round before;
-2. sends the rows that may be kept to the regions within their reach, as guests;
-3. keeps those that no earlier guest is near, and drops those that gave way to them.
+1. drops its rows that are near a row that was kept in the round before;
+2. sends its candidates, which are the rows that it may keep, as halo rows to the regions nearby;
+3. keeps each candidate that has no earlier halo row near it, and drops the rows near those it kept.
 
-The others are pending for the next round, whose regions are fewer and lie elsewhere. Under scores
-a row is kept only when every better row near it is dropped, which gives the rows that one greedy
-sweep would keep (Blelloch, Fineman and Shun). The first pending row is always settled, so it ends.
+All other rows are pending in the next round, which has new borders and usually fewer regions. With
+--score, a row is kept only once every better row near it has been dropped, so the result is that of
+a single greedy sweep (Blelloch, Fineman and Shun). Every round decides at least the first pending
+row, so the rounds come to an end.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -22,121 +25,120 @@ from typing import Any, NamedTuple
 from diversity_spark.compute.block import SCORE, Block
 from diversity_spark.runtime.datasets.passes import BLOCK_BYTES
 from diversity_spark.runtime.datasets.reblocking import reblock
-from diversity_spark.runtime.engines.shards import Router, Shards
+from diversity_spark.runtime.engines.shards import Item, Producer, Router, Shards
 from diversity_spark.verbs.thin.region_tasks import (
-    Marked,
+    MarkedBlock,
     Round,
     RowState,
     SweepSettings,
     as_halo,
+    as_items,
     by_priority,
-    marked,
 )
 from diversity_spark.verbs.thin.regions import Regions
-from diversity_spark.verbs.thin.row_stats import RowStats, Sampling
+from diversity_spark.verbs.thin.row_stats import NO_ROWS, RowStats, Sampling
 
-# Guests only pass through a region, so it can take this many times as much of them as of its own.
-_GUESTS_A_ROW = 4
-# Under scores, a round lets only as many rows contend as make this many guests for each row.
+# A region reads its halo rows in chunks and never holds them all, so it may receive this many times
+# as many bytes of halo rows as of its own rows.
+_HALO_RATIO = 4
+# With --score, a round limits its candidates so that it sends about this many halo rows, at most,
+# for each pending row.
 _MOST_COPIES = 8
-# Rows are routed in blocks of this much for each region, so that no item is tiny.
-_BYTES_A_REGION = 2**17
+# A task routes its rows in blocks of this many bytes for each region, so that the items that it
+# sends are not tiny.
+_BYTES_PER_REGION = 2**17
 
 StatsByState = dict[RowState, RowStats]
+# A shard of a round's output holds a region's rows, followed by one item with their stats.
+OutputItem = MarkedBlock | StatsByState
 
 
 class MarkedShards(NamedTuple):
-    """Shards, and how a task reads the marked rows of one."""
+    """Some `shards`, and the function with which a task reads one of them as marked blocks."""
 
-    shards: Shards
-    read: Callable[[int, Iterator[Any]], Iterator[Marked]]
+    shards: Shards[Any]
+    read: Producer[Any, MarkedBlock]
 
 
 @dataclass(frozen=True, eq=False)
 class DistributedNet:
-    """The rows at one radius: the `outputs` of its rounds, and the stocks of each one's shards."""
+    """The net at one radius, which stays on the cluster as the `outputs` of its rounds.
+
+    `shard_stats[i][shard]` describes the rows in that shard of `outputs[i]`.
+    """
 
     radius: float
-    outputs: list[Shards]
-    stats_by_state: list[dict[int, StatsByState]]
+    outputs: list[Shards[OutputItem]]
+    shard_stats: list[dict[int, StatsByState]]
     sampling: Sampling
 
     def stats(self, *row_states: RowState) -> RowStats:
-        shards = [
-            stats_by_state for output in self.stats_by_state for stats_by_state in output.values()
-        ]
-        return self.sampling.merge(
-            [stats_by_state[row_state] for stats_by_state in shards for row_state in row_states]
-        )
+        """The stats of the rows that are in any of `row_states`, over all rounds."""
+        shards = [shard for output in self.shard_stats for shard in output.values()]
+        return self.sampling.merge([shard[each] for shard in shards for each in row_states])
 
     @property
     def kept(self) -> int:
+        """The number of kept rows, including those that were kept at a larger radius."""
         return self.stats(RowState.KEPT, RowState.KEPT_EARLIER).rows
 
 
-def thin_at(
-    rule: SweepSettings,
+def build_net(
+    settings: SweepSettings,
     rows: Sequence[MarkedShards],
     pending: RowStats,
-    earlier: Sequence[MarkedShards],
+    halo_rows: Sequence[MarkedShards],
     halo: RowStats,
     sampling: Sampling,
-    fewest_regions: int,
-    label: str,
+    min_regions: int,
 ) -> DistributedNet:
-    """Settle the pending `rows`; the others among them pass through.
+    """Run rounds until each PENDING row among `rows` is kept or dropped.
 
-    `earlier` has the rows that were kept at a larger radius. The two stocks may be estimates.
+    Rows in any other state pass through to the first round's output. `halo_rows` are the rows that
+    were kept at a larger radius. `pending` and `halo` describe the pending rows and the halo rows,
+    and may be estimates. The first round has at least `min_regions` regions, if the sample allows.
     """
-    net, hosts = DistributedNet(rule.radius, [], [], sampling), earlier
-    while not net.outputs or pending.rows:
-        wanted = math.ceil(max(pending.nbytes, halo.nbytes / _GUESTS_A_ROW) / rule.memory)
-        wanted = wanted if net.outputs else max(wanted, fewest_regions)
-        regions = Regions.of(pending.sample, wanted, rule.radius, rule.exact)
-        this = Round(rule, regions, not net.outputs, _last_contender(pending.sample, regions))
-        output, stats_by_state = _run(
-            this, rows, hosts, sampling, f"{label}, round {len(net.outputs) + 1}"
-        )
-        net = DistributedNet(
-            rule.radius, [*net.outputs, output], [*net.stats_by_state, stats_by_state], sampling
-        )
-        pending, halo = (
-            sampling.merge([each[row_state] for each in stats_by_state.values()])
-            for row_state in (RowState.PENDING, RowState.KEPT)
-        )
-        rows = [MarkedShards(output, partial(only, (RowState.PENDING,)))]
-        hosts = [MarkedShards(output, partial(only, (RowState.KEPT,)))]
-    return net
+    outputs: list[Shards[OutputItem]] = []
+    shard_stats: list[dict[int, StatsByState]] = []
+    while not outputs or pending.rows:
+        is_first = not outputs
+        round_ = _plan_round(settings, pending, halo, is_first, min_regions if is_first else 0)
+        label = f"Thinning at {settings.radius:.4g}, round {len(outputs) + 1}"
+        output, stats = _run_round(round_, rows, halo_rows, sampling, label)
+        outputs.append(output)
+        shard_stats.append(stats)
+        pending = sampling.merge([shard[RowState.PENDING] for shard in stats.values()])
+        halo = sampling.merge([shard[RowState.KEPT] for shard in stats.values()])
+        rows = [MarkedShards(output, partial(blocks_in_states, (RowState.PENDING,)))]
+        halo_rows = [MarkedShards(output, partial(blocks_in_states, (RowState.KEPT,)))]
+    return DistributedNet(settings.radius, outputs, shard_stats, sampling)
 
 
-def only(row_states: Sequence[RowState], shard: int, items: Iterator[Any]) -> Iterator[Marked]:
-    """The rows of these kinds in a round's output."""
-    return (item for item in items if isinstance(item, Marked) and item.row_state in row_states)
+def blocks_in_states(
+    row_states: Sequence[RowState], shard: int, items: Iterator[OutputItem]
+) -> Iterator[MarkedBlock]:
+    """The blocks among a shard's `items` whose rows are in one of `row_states`."""
+    return (
+        item for item in items if isinstance(item, MarkedBlock) and item.row_state in row_states
+    )
 
 
-def _run(
-    this: Round,
-    rows: Sequence[MarkedShards],
-    hosts: Sequence[MarkedShards],
-    sampling: Sampling,
-    label: str,
-) -> tuple[Shards, dict[int, StatsByState]]:
-    count, step = this.regions.count, this.contend
-    # Guests come last, so that a region has its own rows by then.
-    routed = [(source.shards, partial(_to_homes, this, source.read)) for source in rows]
-    routed += [(source.shards, partial(_to_hosts, this, source.read)) for source in hosts]
-    shards = rows[0].shards.exchange_all(routed, count, f"{label}: sorting rows into regions")
-    doing = label
-    if this.has_borders:
-        shards = shards.exchange(step, count, f"{label}: comparing within regions", own_first=True)
-        step, doing = this.resolve, f"{label}: comparing across borders"
-    counted = partial(_with_stocks, step, sampling.for_one_of(count), this.rule.keep_points)
-    output = shards.exchange(counted, count, doing)
-    return output, dict(chain(*output.collect(_stocks_in, label)))
+def _plan_round(
+    settings: SweepSettings, pending: RowStats, halo: RowStats, is_first: bool, min_regions: int
+) -> Round:
+    """A round with enough regions that each one's rows fit in `--memory`."""
+    needed = math.ceil(max(pending.nbytes, halo.nbytes / _HALO_RATIO) / settings.memory)
+    regions = Regions.of(pending.sample, max(needed, min_regions), settings.radius, settings.exact)
+    return Round(settings, regions, is_first, _last_candidate(pending.sample, regions))
 
 
-def _last_contender(sample: Block | None, regions: Regions) -> tuple[float, int] | None:
-    """Where rows are dense for the radius, the best go first, and drop most others cheaply."""
+def _last_candidate(sample: Block | None, regions: Regions) -> tuple[float, int] | None:
+    """The score and the id of the worst row that a round may keep, or None for no such limit.
+
+    With --score, every candidate is sent to each region within its reach. If that would make too
+    many copies, only the best rows are candidates. The rows are then dense for the radius, so those
+    few drop most of the others.
+    """
     if not sample or SCORE not in sample.tags:
         return None
     copies = sum(len(rows) for _, rows in regions.within_reach(sample)) / len(sample)
@@ -146,54 +148,94 @@ def _last_contender(sample: Block | None, regions: Regions) -> tuple[float, int]
     return float(sample.tags[SCORE][last]), int(sample.ids[last])
 
 
-def _to_homes(this: Round, read: Any, shard: int, items: Any) -> Iterator[tuple[int, Marked]]:
-    waiting: list[Block] = []
-    for item in read(shard, items):
-        if item.row_state is RowState.PENDING:
-            waiting.append(item.block)
+def _run_round(
+    round_: Round,
+    rows: Sequence[MarkedShards],
+    halo_rows: Sequence[MarkedShards],
+    sampling: Sampling,
+    label: str,
+) -> tuple[Shards[OutputItem], dict[int, StatsByState]]:
+    """Run a round's shuffles, and return its output and the stats of each shard of the output."""
+    count = round_.regions.count
+    # The halo rows come last, so that a region has all of its own rows when they arrive.
+    routed = [(shards, partial(_route_rows, round_, read)) for shards, read in rows]
+    routed += [(shards, partial(_route_halo, round_, read)) for shards, read in halo_rows]
+    shards = rows[0].shards.exchange_all(routed, count, f"{label}: sorting rows into regions")
+    last_step, last_label = round_.propose, label
+    if round_.has_borders:
+        within = f"{label}: comparing within regions"
+        shards = shards.exchange(round_.propose, count, within, own_first=True)
+        last_step, last_label = round_.resolve, f"{label}: comparing across borders"
+    keep_points = round_.settings.keep_points
+    router = partial(_with_stats, last_step, sampling.for_one_of(count), keep_points)
+    output = shards.exchange(router, count, last_label)
+    return output, dict(chain(*output.collect(_stats_in, label)))
+
+
+def _route_rows(
+    round_: Round, read: Producer[Item, MarkedBlock], shard: int, items: Iterator[Item]
+) -> Iterator[tuple[int, MarkedBlock]]:
+    """Send each pending row to its region. Decided rows only pass through, in any region."""
+    regions, buffered = round_.regions, list[Block]()
+    for row_state, block in read(shard, items):
+        if row_state is RowState.PENDING:
+            buffered.append(block)
         else:
-            yield from (
-                (shard % this.regions.count, part)
-                for part in marked(item.row_state, item.block, this.rule)
-            )
-        if sum(block.nbytes for block in waiting) >= _routed_bytes(this):
-            yield from _route(this.regions.homes, RowState.PENDING, waiting, this)
-            waiting = []
-    yield from _route(this.regions.homes, RowState.PENDING, waiting, this)
+            for item in as_items(row_state, block, round_.settings):
+                yield shard % regions.count, item
+        if sum(each.nbytes for each in buffered) >= _routed_bytes(round_):
+            yield from _route(round_, regions.by_region, RowState.PENDING, buffered)
+            buffered = []
+    yield from _route(round_, regions.by_region, RowState.PENDING, buffered)
 
 
-def _to_hosts(this: Round, read: Any, shard: int, items: Any) -> Iterator[tuple[int, Marked]]:
-    if this.rule.radius:
+def _route_halo(
+    round_: Round, read: Producer[Item, MarkedBlock], shard: int, items: Iterator[Item]
+) -> Iterator[tuple[int, MarkedBlock]]:
+    """Send a copy of each kept row to every region that may hold a row near it."""
+    if round_.settings.radius:
         blocks = (as_halo(item.block) for item in read(shard, items))
-        yield from _route(this.regions.within_reach, RowState.HALO, blocks, this)
+        yield from _route(round_, round_.regions.within_reach, RowState.HALO, blocks)
 
 
 def _route(
-    descend: Any, row_state: RowState, blocks: Any, this: Round
-) -> Iterator[tuple[int, Marked]]:
-    for block in reblock(blocks, _routed_bytes(this)):
-        for region, rows in descend(block):
-            yield from ((region, item) for item in marked(row_state, rows, this.rule))
+    round_: Round,
+    targets_of: Callable[[Block], Iterator[tuple[int, Block]]],
+    row_state: RowState,
+    blocks: Iterable[Block],
+) -> Iterator[tuple[int, MarkedBlock]]:
+    """Mark the rows with `row_state`, and send them to the regions that `targets_of` gives."""
+    for block in reblock(blocks, _routed_bytes(round_)):
+        for region, rows in targets_of(block):
+            yield from ((region, item) for item in as_items(row_state, rows, round_.settings))
 
 
-def _routed_bytes(this: Round) -> int:
-    return min(max(BLOCK_BYTES, this.regions.count * _BYTES_A_REGION), this.rule.memory // 2)
+def _routed_bytes(round_: Round) -> int:
+    """The size of the blocks that a task divides among the regions."""
+    wanted = max(BLOCK_BYTES, round_.regions.count * _BYTES_PER_REGION)
+    return min(wanted, round_.settings.memory // 2)
 
 
-def _with_stocks(
-    step: Router, sampling: Sampling, keep_points: bool, region: int, items: Iterator[Any]
-) -> Iterator[tuple[int, Any]]:
-    stats_by_state = {row_state: RowStats() for row_state in RowState}
+def _with_stats(
+    step: Router[MarkedBlock, MarkedBlock],
+    sampling: Sampling,
+    keep_points: bool,
+    region: int,
+    items: Iterator[MarkedBlock],
+) -> Iterator[tuple[int, OutputItem]]:
+    """Send on what `step` yields for a region, followed by the stats of those rows.
+
+    Only rows that a later round may cut into regions are sampled. These are the pending rows, and
+    with `keep_points` also the dropped rows.
+    """
+    stats = dict.fromkeys(RowState, NO_ROWS)
     for target, item in step(region, items):
-        sampled = item.row_state is RowState.PENDING or (
-            item.row_state is RowState.DROPPED and keep_points
-        )
-        stats_by_state[item.row_state] = sampling.add(
-            stats_by_state[item.row_state], item.block, sampled
-        )
+        row_state = item.row_state
+        sampled = row_state is RowState.PENDING or (row_state is RowState.DROPPED and keep_points)
+        stats[row_state] = sampling.add(stats[row_state], item.block, sampled)
         yield target, item
-    yield region, stats_by_state
+    yield region, stats
 
 
-def _stocks_in(shard: int, items: Iterator[Any]) -> list[tuple[int, StatsByState]]:
-    return [(shard, item) for item in items if not isinstance(item, Marked)]
+def _stats_in(shard: int, items: Iterator[OutputItem]) -> list[tuple[int, StatsByState]]:
+    return [(shard, item) for item in items if not isinstance(item, MarkedBlock)]

@@ -1,14 +1,15 @@
-"""`--keep`: going down through a few radii until enough rows are kept, and cutting the last.
+"""`--keep`: finding a radius that keeps the wanted number of rows.
 
-Each radius starts from the rows that the larger ones kept, so the rows are nearly those that
-farthest-first would pick. A radius that keeps far too many is thrown away.
+Nets are built at a few falling radii until one keeps enough rows, and its surplus is dropped. Each
+net starts from the rows that the larger radii kept, so the result is close to what farthest-first
+would pick. A net that keeps far too many rows is discarded, and a larger radius is tried.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
@@ -16,184 +17,266 @@ from diversity_spark.common.errors import InputError
 from diversity_spark.compute.block import GAP, SCORE, Block
 from diversity_spark.compute.geometry.farthest_first import farthest_first
 from diversity_spark.compute.sampling import uniform_sample
-from diversity_spark.verbs.thin.decisions import DISTANCE, KEEPER, FinalNet
-from diversity_spark.verbs.thin.distributed_net import DistributedNet, MarkedShards, only
+from diversity_spark.verbs.thin.decisions import DECIDED, DISTANCE, KEEPER, FinalNet
+from diversity_spark.verbs.thin.distributed_net import (
+    DistributedNet,
+    MarkedShards,
+    OutputItem,
+    blocks_in_states,
+)
 from diversity_spark.verbs.thin.input_summary import InputSummary, split_by_gap
-from diversity_spark.verbs.thin.region_tasks import NEAREST, Marked, RowState
-from diversity_spark.verbs.thin.row_stats import RowStats
+from diversity_spark.verbs.thin.region_tasks import NEAREST, MarkedBlock, RowState
+from diversity_spark.verbs.thin.row_stats import NO_ROWS, RowStats
 
-# The shares of the count that the radii aim at. More steps spread the rows better, and cost time.
-_AIMS = (0.2, 0.5)
-# Under scores only the first radius decides who gives way to whom, so it must keep this share.
-_FIRST_SCORED, _LEAST_SCORED = 0.92, 0.75
-# The last radius may be this share below the one that would keep just enough.
+# The shares of the wanted count that the radii before the last aim to keep. More such steps spread
+# the kept rows more evenly, and take more time.
+_STEP_SHARES = (0.2, 0.5)
+# With --score, only the first net gives the dropped rows their keepers, so it must keep most of the
+# wanted count. It aims at the first of these shares, and is discarded below the second.
+_SCORED_SHARE, _LEAST_SCORED_SHARE = 0.92, 0.75
+# The last radius may be smaller, by this share, than the radius that would keep just enough rows.
 _TOLERANCE = 0.015
-# After this many radii that were thrown away, the next will do. Counts jump on lattices.
+# After this many discarded nets, the search stops insisting on the shares and the tolerance above.
+# On a lattice the count jumps as the radius changes, and no radius may meet them.
 _MOST_RETRIES = 4
-# The most that a radius differs from the one before.
+# The largest factor by which an estimated radius may differ from the tried one that it is based on.
 _LONGEST_STEP = 64
-# Counts are guessed from this many rows of the sample, and from every so-manieth of those.
-_MOST_GUESSED_FROM, _PART = 4096, 4
-# Farther than any two points can be.
-_BEYOND_ALL = 1e153
+# The first estimates come from at most this many rows of the sample. To see how counts grow with
+# the number of rows, they are compared with those of a subsample, which takes every fourth row.
+_ESTIMATE_ROWS, _SUBSAMPLE_STRIDE = 4096, 4
+# A radius that is larger than the distance between any two points.
+_HUGE_RADIUS = 1e153
 
-# Takes a radius, the rows, the stock of those that are pending, the earlier kept ones and theirs.
-ThinAt = Callable[
-    [float, Sequence[MarkedShards], RowStats, Sequence[MarkedShards], RowStats], DistributedNet
-]
+# A radius that has been tried, and the number of rows that its net kept.
+_Trial = tuple[float, int]
 
 
-def keep_exactly(wanted: int, input_summary: InputSummary, thin_at: ThinAt) -> FinalNet:
-    """`wanted` is at most the count of usable rows."""
-    sample = input_summary.stats.sample
-    assert sample is not None
-    scored, retries = SCORE in sample.tags, 0
-    aim = wanted * (_FIRST_SCORED if scored else _AIMS[0])
-    model = _KeptEstimate.of(sample, input_summary.stats.rows)
-    radius = 0.0 if wanted == input_summary.stats.rows else model.radius_for(aim)
+class ThinAt(Protocol):
+    """A function that builds the net at one radius."""
+
+    def __call__(
+        self,
+        radius: float,
+        *,
+        rows: Sequence[MarkedShards],
+        pending: RowStats,
+        halo_rows: Sequence[MarkedShards] = (),
+        halo: RowStats = NO_ROWS,
+    ) -> DistributedNet:
+        """Keep or drop each PENDING row among `rows`, which are all usable rows.
+
+        `halo_rows` are the rows that were kept at a larger radius. `pending` and `halo` describe
+        the pending rows and the halo rows, and may be estimates.
+        """
+
+
+def keep_exactly(wanted: int, summary: InputSummary, thin_at: ThinAt) -> FinalNet:
+    """The result that keeps `wanted` rows, which is at most the number of usable rows."""
+    stats = summary.stats
+    assert stats.sample is not None
+    scored = SCORE in stats.sample.tags
+    if wanted == stats.rows:
+        net = thin_at(0.0, rows=[summary.rows_at(0.0)], pending=stats)
+        _check_reachable(net, wanted, is_first=True)
+        return _final_net([net], wanted, scored)
+    estimate = _KeptEstimate.of(stats.sample, stats.rows)
+    first_count = wanted * (_SCORED_SHARE if scored else _STEP_SHARES[0])
+    radius, retries = estimate.radius_for(first_count), 0
     nets: list[DistributedNet] = []
     while True:
         if nets:
-            net = _below(nets[-1], radius, len(nets) == 1 or not scored, thin_at)
+            net = _extend(nets[-1], radius, thin_at, set_keepers=len(nets) == 1 or not scored)
         else:
-            net = thin_at(
-                radius, [input_summary.rows_at(radius)], input_summary.stats, [], RowStats()
-            )
-        _check(net, wanted, bool(nets))
-        model, patient = model.knowing(radius, net.kept), retries < _MOST_RETRIES
+            net = thin_at(radius, rows=[summary.rows_at(radius)], pending=stats)
+        _check_reachable(net, wanted, is_first=not nets)
+        estimate, may_retry = estimate.with_trial(radius, net.kept), retries < _MOST_RETRIES
+        # A surplus can be dropped only if an earlier net has keepers for those rows.
+        can_trim = net.kept > wanted and bool(nets)
         if net.kept == wanted or (
-            net.kept > wanted and nets and not (patient and model.overshot(radius, wanted))
+            can_trim and not (may_retry and estimate.overshot(radius, wanted))
         ):
-            return _outcome([*nets, net], wanted, scored)
-        too_few = scored and not nets and patient and net.kept < _LEAST_SCORED * wanted
+            return _final_net([*nets, net], wanted, scored)
+        too_few = scored and not nets and may_retry and net.kept < _LEAST_SCORED_SHARE * wanted
         if net.kept > wanted or too_few:
             retries += 1
         else:
             nets.append(net)
-        if not nets:
-            radius = model.radius_for(aim) if patient else _BEYOND_ALL
-            continue
-        aims = [wanted * share for share in _AIMS if wanted * share > 1.5 * nets[-1].kept]
-        radius = (
-            model.radius_for(aims[0])
-            if aims and not scored
-            else model.radius_for(wanted) * (1 - _TOLERANCE / 3)
-        )
-        # No row is farther than that from the kept ones, so no larger radius would add any.
-        radius = min(radius, nets[-1].stats(RowState.DROPPED).widest)
+        if nets:
+            radius = _next_radius(nets[-1], estimate, wanted, scored)
+        else:
+            radius = estimate.radius_for(first_count) if may_retry else _HUGE_RADIUS
 
 
-def _below(net: DistributedNet, radius: float, commit: bool, thin_at: ThinAt) -> DistributedNet:
-    """The net at a smaller radius. Dropped rows that may be that far from kept ones return."""
-    dropped, row_states = net.stats(RowState.DROPPED), (RowState.KEPT, RowState.KEPT_EARLIER)
-    pending = dropped
+def _next_radius(
+    net: DistributedNet, estimate: "_KeptEstimate", wanted: int, scored: bool
+) -> float:
+    """The radius to try after `net`: for the next of `_STEP_SHARES`, or else for `wanted` rows."""
+    steps = [wanted * share for share in _STEP_SHARES if wanted * share > 1.5 * net.kept]
+    if steps and not scored:
+        radius = estimate.radius_for(steps[0])
+    else:
+        radius = estimate.radius_for(wanted) * (1 - _TOLERANCE / 3)
+    # No dropped row is farther than its gap from the kept rows, so a radius above the largest gap
+    # would keep no further row.
+    return min(radius, net.stats(RowState.DROPPED).largest_gap)
+
+
+def _extend(
+    net: DistributedNet, radius: float, thin_at: ThinAt, set_keepers: bool
+) -> DistributedNet:
+    """The net at a smaller `radius`, which has all kept rows of `net` and adds more.
+
+    With `set_keepers`, the keepers that `net` found become the ones that are reported.
+    """
+    kept_states = (RowState.KEPT, RowState.KEPT_EARLIER)
+    pending = dropped = net.stats(RowState.DROPPED)
     if dropped.sample:
         sample = dropped.sample.take(np.flatnonzero(dropped.sample.tags[GAP] >= radius))
         nbytes = dropped.nbytes * len(sample) // len(dropped.sample)
         pending = replace(dropped, nbytes=nbytes, sample=sample)
-    rows = [MarkedShards(output, partial(_again, radius, commit)) for output in net.outputs]
-    earlier = [MarkedShards(output, partial(only, row_states)) for output in net.outputs]
-    return thin_at(radius, rows, pending, earlier, net.stats(*row_states))
+    read_all, read_kept = (
+        partial(_mark_again, radius, set_keepers),
+        partial(blocks_in_states, kept_states),
+    )
+    return thin_at(
+        radius,
+        rows=[MarkedShards(output, read_all) for output in net.outputs],
+        pending=pending,
+        halo_rows=[MarkedShards(output, read_kept) for output in net.outputs],
+        halo=net.stats(*kept_states),
+    )
 
 
-def _again(radius: float, commit: bool, shard: int, items: Iterator[Any]) -> Iterator[Marked]:
-    """To `commit` is to make the nearest known kept row the one that a row gave way to."""
-    for row_state, block in only(
-        (RowState.KEPT, RowState.KEPT_EARLIER, RowState.DROPPED), shard, items
-    ):
+def _mark_again(
+    radius: float, set_keepers: bool, shard: int, items: Iterator[OutputItem]
+) -> Iterator[MarkedBlock]:
+    """Mark the rows in a shard of a finished net for the next, smaller `radius`.
+
+    Kept rows become KEPT_EARLIER. A dropped row becomes PENDING again, unless the kept row that was
+    found for it is nearer than `radius`. With `set_keepers`, that kept row is saved as its KEEPER.
+    """
+    for row_state, block in blocks_in_states(DECIDED, shard, items):
         if row_state is not RowState.DROPPED:
-            yield Marked(RowState.KEPT_EARLIER, block)
+            yield MarkedBlock(RowState.KEPT_EARLIER, block)
             continue
-        settled = {KEEPER: block.tags[NEAREST], DISTANCE: block.tags[GAP]} if commit else {}
-        yield from split_by_gap(replace(block, tags={**block.tags, **settled}), radius)
+        saved = {KEEPER: block.tags[NEAREST], DISTANCE: block.tags[GAP]} if set_keepers else {}
+        yield from split_by_gap(replace(block, tags={**block.tags, **saved}), radius)
 
 
-def _check(net: DistributedNet, wanted: int, has_earlier: bool) -> None:
+def _check_reachable(net: DistributedNet, wanted: int, is_first: bool) -> None:
+    """Refuse `wanted` if even the radius 0 keeps too few rows, or a huge radius too many."""
     if not net.radius and net.kept < wanted:
         raise InputError(
             f"--keep is {wanted:,}, but only {net.kept:,} rows are not copies of --away-from rows."
         )
-    if net.radius == _BEYOND_ALL and net.kept > wanted and not has_earlier:
+    if net.radius == _HUGE_RADIUS and net.kept > wanted and is_first:
         raise InputError(
             f"--keep is {wanted:,}, but each of the {net.kept:,} groups keeps a row. Raise --keep."
         )
 
 
-def _outcome(nets: list[DistributedNet], wanted: int, scored: bool) -> FinalNet:
-    """Rows gave way in the last net, unless that is cut; under scores, in the first."""
-    last = nets[-1]
-    deciding = nets[0] if scored else last if last.kept == wanted else nets[-2]
-    return FinalNet(last, wanted, deciding is last, deciding.stats(RowState.DROPPED).widest)
+def _final_net(nets: list[DistributedNet], wanted: int, scored: bool) -> FinalNet:
+    """The last of `nets`, with the choice of the net whose keepers are reported.
+
+    With scores that is the first net, because only there does every keeper score at least as high
+    as the rows dropped for it. Otherwise it is the last net. But if the last net has a surplus,
+    some of its keepers will be dropped, so the net before it is used.
+    """
+    last = with_keepers = nets[-1]
+    if scored:
+        with_keepers = nets[0]
+    elif last.kept > wanted:
+        with_keepers = nets[-2]
+    cover_radius = with_keepers.stats(RowState.DROPPED).largest_gap
+    return FinalNet(last, wanted, nearest_is_keeper=with_keepers is last, cover_radius=cover_radius)
 
 
 @dataclass(frozen=True, eq=False)
 class _KeptEstimate:
-    """How many rows each radius keeps: a power law through the nearest of the `known` radii.
+    """An estimate of how many rows each radius keeps, which improves as radii are tried.
 
-    A sample gives `guesses` of the counts at the falling `radii`. They choose the first radius, and
-    hold back the law where counts stand still and then soar, as between clusters and their members.
+    The count is modelled as a power law of the radius, fitted to the nearest of the `trials`. The
+    trials are in order of falling radius.
+
+    `guesses` are counts that were extrapolated from a sample, one for each of the falling `radii`.
+    They choose the first radius. Later they keep the power law from stepping too far where the
+    count is level and then rises steeply, as it does when the radius falls from the distance
+    between clusters to the distance within them.
     """
 
     radii: np.ndarray
     guesses: np.ndarray
-    known: tuple[tuple[float, int], ...] = ()
+    trials: tuple[_Trial, ...] = ()
 
     @classmethod
     def of(cls, sample: Block, rows: int) -> "_KeptEstimate":
-        """A radius' count is taken to grow with the rows as it does from a part of the sample to
-        all of it. It mostly grows more slowly, so the guesses err towards too large a radius.
+        """The estimate for an input of `rows` rows, from farthest-first on its `sample`.
+
+        The count at each radius is assumed to grow by the same power of the number of rows as it
+        does from a subsample to the sample. It usually grows more slowly, so the guesses err
+        towards too large a radius.
         """
-        whole = uniform_sample(sample, _MOST_GUESSED_FROM, 0).points
-        part = whole.take(slice(None, None, _PART))
-        radii, fewer = (farthest_first(each, len(each)).distances[1:] for each in (whole, part))
+        points = uniform_sample(sample, _ESTIMATE_ROWS, 0).points
+        subsample = points.take(slice(None, None, _SUBSAMPLE_STRIDE))
+        radii, sub_radii = (
+            farthest_first(each, len(each)).distances[1:] for each in (points, subsample)
+        )
         if not len(radii := radii[radii > 0]):
             return cls(np.ones(1), np.ones(1))
-        counts, in_part = (1 + np.searchsorted(-each, -radii, "right") for each in (radii, fewer))
-        powers = np.clip(np.log(counts / in_part) / math.log(_PART), 0, 1)
-        return cls(radii, np.maximum.accumulate(counts * (rows / len(whole)) ** powers))
+        counts, sub_counts = (
+            1 + np.searchsorted(-each, -radii, "right") for each in (radii, sub_radii)
+        )
+        powers = np.clip(np.log(counts / sub_counts) / math.log(_SUBSAMPLE_STRIDE), 0, 1)
+        return cls(radii, np.maximum.accumulate(counts * (rows / len(points)) ** powers))
 
-    def knowing(self, radius: float, kept: int) -> "_KeptEstimate":
-        known = {**dict(self.known), radius: max(kept, 1)} if radius else dict(self.known)
-        return replace(self, known=tuple(sorted(known.items(), reverse=True)))
+    def with_trial(self, radius: float, kept: int) -> "_KeptEstimate":
+        """The estimate after a net at `radius` kept `kept` rows. The radius 0 is ignored."""
+        trials = dict(self.trials)
+        if radius:
+            trials[radius] = max(kept, 1)
+        return replace(self, trials=tuple(sorted(trials.items(), reverse=True)))
 
     def radius_for(self, count: float) -> float:
-        if not self.known:
-            return self._guessed(count) or float(self.radii[-1])
-        above = [pair for pair in self.known if pair[1] < count]
-        below = [
-            pair
-            for pair in self.known
-            if pair[1] >= count and pair < min(above, default=(math.inf,))
-        ]
-        near = [above[-1], below[0]] if above and below else above[:-3:-1] or below[:2]
+        """The radius that is estimated to keep `count` rows."""
+        if not self.trials:
+            return self._guessed_radius(count) or float(self.radii[-1])
+        # The trials whose radius was too large, and those with a smaller radius that kept enough.
+        above = [trial for trial in self.trials if trial[1] < count]
+        lowest_above = min(above, default=(math.inf,))
+        below = [trial for trial in self.trials if trial[1] >= count and trial < lowest_above]
+        # Interpolate between the two sides, or else extrapolate from the nearest two on one side.
+        near = [above[-1], below[0]] if above and below else above[::-1][:2] or below[:2]
         slope = _slope(*sorted(near, reverse=True)) if len(near) == 2 else self._sample_slope(*near)
         step = (near[0][1] / count) ** (1 / slope)
         radius = near[0][0] * min(max(step, 1 / _LONGEST_STEP), _LONGEST_STEP)
         if below:
             return max(radius, below[0][0])
-        (last, kept), floor = above[-1], 0.0
-        if last > self.radii[-1]:
-            floor = self._guessed(count / kept * self.guesses[self._place(last)])
-        return max(radius, floor) if floor < last else radius
+        # Go no lower than the guesses suggest, once they are scaled to fit the smallest trial.
+        (smallest, kept), floor = above[-1], 0.0
+        if smallest > self.radii[-1]:
+            floor = self._guessed_radius(count / kept * self.guesses[self._place(smallest)])
+        return max(radius, floor) if floor < smallest else radius
 
-    def _guessed(self, count: float) -> float:
-        """The largest radius that is guessed to keep that many, or 0."""
+    def overshot(self, radius: float, wanted: int) -> bool:
+        """Whether `radius` is more than the tolerance below the radius for `wanted` rows."""
+        return 0 < radius < self.radius_for(wanted) * (1 - _TOLERANCE)
+
+    def _guessed_radius(self, count: float) -> float:
+        """The largest of `radii` whose guess is at least `count`, or 0 if there is none."""
         place = int(np.searchsorted(self.guesses, count))
         return float(self.radii[place]) if place < len(self.radii) else 0.0
 
     def _place(self, radius: float) -> int:
+        """The position of the first of `radii` that is at most `radius`, or else of the last."""
         return min(int(np.searchsorted(-self.radii, -radius)), len(self.radii) - 1)
 
-    def _sample_slope(self, known: tuple[float, int]) -> float:
-        """That of the sample's own counts, over their last doubling up to a known radius."""
-        place = self._place(known[0])
+    def _sample_slope(self, trial: _Trial) -> float:
+        """The slope of the sample's own counts, over their last doubling before the `trial`."""
+        place = self._place(trial[0])
         return _slope((float(self.radii[place // 2]), 1), (float(self.radii[place]), 2))
 
-    def overshot(self, radius: float, wanted: int) -> bool:
-        return 0 < radius < self.radius_for(wanted) * (1 - _TOLERANCE)
 
-
-def _slope(larger: tuple[float, int], smaller: tuple[float, int]) -> float:
-    """The power of the radius that the count falls with: about the data's dimension."""
+def _slope(larger: _Trial, smaller: _Trial) -> float:
+    """The exponent d for which the count goes as radius ** -d. It is about the data's dimension."""
     rise, run = math.log(smaller[1] / larger[1]), math.log(larger[0] / smaller[0])
     return min(max(rise / max(run, 1e-9), 0.1), 200.0)

@@ -1,12 +1,13 @@
-"""What is measured of a finished thinning: how often the separation was missed, and for the page,
-the counts at other radii and some examples.
+"""Measurements of a finished run, each of which takes further passes over the rows.
+
+`missed_share` checks the separation of an inexact run. `counts_nearby` and `examples` are for the
+HTML page.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
@@ -16,84 +17,107 @@ from diversity_spark.compute.geometry.nets.states import OPEN
 from diversity_spark.compute.geometry.nets.sweep import sweep
 from diversity_spark.compute.geometry.pairwise import distance_bands
 from diversity_spark.compute.sampling import uniform_sample
-from diversity_spark.verbs.thin.decisions import Decisions, decisions_in, joined
-from diversity_spark.verbs.thin.distributed_net import MarkedShards, only
+from diversity_spark.runtime.engines.shards import Item, Producer
+from diversity_spark.verbs.thin.decisions import Decisions, concat_decisions, decisions_in
+from diversity_spark.verbs.thin.distributed_net import MarkedShards, blocks_in_states
 from diversity_spark.verbs.thin.input_summary import InputSummary
-from diversity_spark.verbs.thin.region_tasks import AWAY, RowState, SweepSettings, near_halo_rows
-from diversity_spark.verbs.thin.row_stats import RowStats, Sampling
+from diversity_spark.verbs.thin.region_tasks import (
+    AWAY,
+    MarkedBlock,
+    RowState,
+    SweepSettings,
+    near_halo_rows,
+)
+from diversity_spark.verbs.thin.row_stats import NO_ROWS, RowStats, Sampling
 
-# The kept rows that are checked against all others. One miss among them is 0.05%.
+# How many kept rows are checked against all other kept rows. One miss among them is 0.05%.
 CHECKED_ROWS = 2000
-# The radii that counts are estimated at, as multiples of the one in force.
+# The radii at which the page estimates the kept count, as multiples of the run's radius.
 _FACTORS = (0.5, 0.7, 0.85, 1.0, 1.15, 1.3, 1.5)
-# The rows whose neighbours are counted, and the most rows of a block that they are compared with.
-_PROBES, _COMPARED = 512, 16_384
+# How many sampled rows (probes) have their neighbours counted, and with at most how many rows of
+# each block they are compared.
+_PROBES, _MOST_COMPARED = 512, 16_384
+# The most pairs of a dropped row and its keeper that the page shows.
 _EXAMPLES = 10
 
 
-def missed_share(sources: Sequence[MarkedShards], rule: SweepSettings, seed: int) -> float:
-    """The share of a seeded sample of the kept rows that have another kept row too near."""
-    sampling, stats_by_state = Sampling(seed, CHECKED_ROWS), []
+def missed_share(sources: Sequence[MarkedShards], settings: SweepSettings, seed: int) -> float:
+    """The share of kept rows with another kept row too near, measured on a seeded sample."""
+    sampling, parts = Sampling(seed, CHECKED_ROWS), []
     for shards, read in sources:
         task = partial(_sample_kept, read, sampling.for_one_of(shards.count))
-        stats_by_state += shards.collect(task, "Sampling the kept rows")
-    if not (sample := sampling.merge(stats_by_state).sample):
+        parts += shards.collect(task, "Sampling the kept rows")
+    if not (sample := sampling.merge(parts).sample):
         return 0.0
-    rule = replace(rule, exact=True)
-    missed, check = _near_each_other(sample, rule), partial(_near_kept, sample, rule)
+    settings = replace(settings, exact=True)
+    missed = _near_each_other(sample, settings)
     for shards, read in sources:
-        missed |= np.any(shards.collect(partial(check, read), "Checking the separation"), axis=0)
+        check = partial(_near_kept, sample, settings, read)
+        missed |= np.any(shards.collect(check, "Checking the separation"), axis=0)
     return float(missed.mean())
 
 
-def _near_each_other(rows: Block, rule: SweepSettings) -> np.ndarray:
-    """Those that a sweep drops have a near row. The others can be near only those."""
+def _near_each_other(rows: Block, settings: SweepSettings) -> np.ndarray:
+    """Whether each of `rows` is near another of them.
+
+    A row that a sweep drops is near one. The rows that it keeps are not near each other, so they
+    need to be compared only with the dropped rows.
+    """
     states, order = np.full(len(rows), OPEN, np.int8), np.arange(len(rows))
-    dropped = sweep(rows.points, rule.radius, states, order, rows.tags.get(GROUP)) >= 0
+    dropped = sweep(rows.points, settings.radius, states, order, rows.tags.get(GROUP)) >= 0
     if not dropped.any():
         return np.asarray(dropped)
     return np.asarray(
-        near_halo_rows(rows, [rows.take(order[dropped])], rule, any_score=True)[0] >= 0
+        near_halo_rows(rows, [rows.take(order[dropped])], settings, any_score=True)[0] >= 0
     )
 
 
-def _kept(read: Any, shard: int, items: Iterator[Any]) -> Iterator[Block]:
-    """The kept rows, without the tags that differ from round to round."""
-    for _, block in only((RowState.KEPT,), shard, read(shard, items)):
+def _kept_blocks(
+    read: Producer[Item, MarkedBlock], shard: int, items: Iterator[Item]
+) -> Iterator[Block]:
+    """A shard's kept rows with only their GROUP tag, as the other tags differ between rounds."""
+    for _, block in blocks_in_states((RowState.KEPT,), shard, read(shard, items)):
         yield replace(block, tags={name: tag for name, tag in block.tags.items() if name == GROUP})
 
 
-def _sample_kept(read: Any, sampling: Sampling, shard: int, items: Iterator[Any]) -> RowStats:
-    stats = RowStats()
-    for block in _kept(read, shard, items):
+def _sample_kept(
+    read: Producer[Item, MarkedBlock], sampling: Sampling, shard: int, items: Iterator[Item]
+) -> RowStats:
+    stats = NO_ROWS
+    for block in _kept_blocks(read, shard, items):
         stats = sampling.add(stats, block)
     return stats
 
 
-def _near_kept(sample: Block, rule: SweepSettings, read: Any, shard: int, items: Any) -> np.ndarray:
-    blocks = _kept(read, shard, items)
+def _near_kept(
+    sample: Block,
+    settings: SweepSettings,
+    read: Producer[Item, MarkedBlock],
+    shard: int,
+    items: Iterator[Item],
+) -> np.ndarray:
+    """Whether each row of `sample` is near a kept row of this shard that is not in the sample."""
+    blocks = _kept_blocks(read, shard, items)
     others = (block.take(np.flatnonzero(~np.isin(block.ids, sample.ids))) for block in blocks)
-    return near_halo_rows(sample, filter(len, others), rule, any_score=True)[0] >= 0
+    return near_halo_rows(sample, filter(len, others), settings, any_score=True)[0] >= 0
 
 
 def counts_nearby(
     input_summary: InputSummary, radius: float, kept: int, seed: int
 ) -> list[tuple[float, int]]:
-    """Estimates of how many rows would stay at radii around the one that kept `kept`.
+    """Pairs of a radius near `radius` and an estimate of how many rows it would keep.
 
-    A row with m rows in reach, itself included, comes first among them with the chance 1/m (Caro
-    and Wei). That is too low for a greedy sweep, so its odds are scaled to fit the known count.
+    If m rows are within the radius of a row, counting itself, then in a random order the row comes
+    first among them with probability 1/m, and is kept (Caro and Wei). A greedy sweep keeps more
+    rows than that, so the odds at all radii are scaled by the factor that gives `kept` at `radius`.
     """
     sample, rows = input_summary.stats.sample, input_summary.stats.rows
     if not sample or not radius:
         return []
-    probes, radii = (
-        uniform_sample(sample, _PROBES, seed),
-        radius * np.array(_FACTORS),
-    )
-    task = partial(_count_neighbours, input_summary.blocks(), probes, radii)
+    probes, radii = uniform_sample(sample, _PROBES, seed), radius * np.array(_FACTORS)
+    task = partial(_count_neighbours, input_summary.block_reader(), probes, radii)
     neighbours = np.sum(input_summary.shards.collect(task, "Counting for the report"), axis=0)
-    # Half a row either way keeps the odds finite.
+    # The added fractions of a row keep the odds finite where every row is kept.
     firsts = np.mean(1 / np.maximum(neighbours, 1), axis=0) * rows / (rows + 0.5)
     odds = firsts / (1 - firsts)
     odds *= (kept + 0.25) / (rows - kept + 0.25) / odds[_FACTORS.index(1.0)]
@@ -103,12 +127,13 @@ def counts_nearby(
 
 
 def _count_neighbours(
-    blocks: Any, probes: Block, radii: np.ndarray, shard: int, items: Any
+    read: Producer[Item, Block], probes: Block, radii: np.ndarray, shard: int, items: Iterator[Item]
 ) -> np.ndarray:
+    """For each probe and radius, an estimate of how many rows of this shard are nearer."""
     counts = np.zeros((len(probes), len(radii)))
-    for block in blocks(shard, items):
+    for block in read(shard, items):
         near = np.flatnonzero(nearest(block.points, probes.points)[1] < radii[-1])
-        if len(compared := near[:: 1 + len(near) // _COMPARED]):
+        if len(compared := near[:: 1 + len(near) // _MOST_COMPARED]):
             counts += (
                 _neighbour_counts(probes, block.take(compared), radii) * len(near) / len(compared)
             )
@@ -125,25 +150,32 @@ def _neighbour_counts(rows: Block, others: Block, radii: np.ndarray) -> np.ndarr
     return counts
 
 
-def examples(sources: Sequence[MarkedShards], widest: float) -> Decisions | None:
-    """Dropped rows at evenly spaced distances from their keepers, the nearest and farthest too."""
-    marks = np.linspace(0, widest, _EXAMPLES)
-    tasks = ((shards, partial(_examples_in, read, marks)) for shards, read in sources)
-    found = list(
-        chain.from_iterable(chain(*s.collect(task, "Choosing examples")) for s, task in tasks)
-    )
-    return _nearest_to(marks, joined(found)) if found else None
+def examples(sources: Sequence[MarkedShards], cover_radius: float) -> Decisions | None:
+    """A few dropped rows, whose distances to their keepers run evenly from 0 to `cover_radius`.
+
+    They include the nearest and the farthest. Rows that were dropped for an --away-from row are
+    left out, and the result is None if no other row was dropped.
+    """
+    targets = np.linspace(0, cover_radius, _EXAMPLES)
+    found: list[Decisions] = []
+    for shards, read in sources:
+        found += chain(*shards.collect(partial(_examples_in, read, targets), "Choosing examples"))
+    return _nearest_to(targets, concat_decisions(found)) if found else None
 
 
-def _examples_in(read: Any, marks: np.ndarray, shard: int, items: Any) -> list[Decisions]:
+def _examples_in(
+    read: Producer[Item, MarkedBlock], targets: np.ndarray, shard: int, items: Iterator[Item]
+) -> list[Decisions]:
+    """One shard's best examples, as a list of one item, or an empty list if it has none."""
     held: list[Decisions] = []
     for decisions in decisions_in(read, RowState.DROPPED, shard, items):
         if len(paired := np.flatnonzero(decisions.keepers != AWAY)):
-            held = [_nearest_to(marks, joined([*held, decisions.take(paired)]))]
+            held = [_nearest_to(targets, concat_decisions([*held, decisions.take(paired)]))]
     return held
 
 
-def _nearest_to(marks: np.ndarray, decisions: Decisions) -> Decisions:
+def _nearest_to(targets: np.ndarray, decisions: Decisions) -> Decisions:
+    """The decisions whose distances are nearest to each of `targets`, by rising distance."""
     assert decisions.distances is not None
-    chosen = np.unique([np.argmin(np.abs(decisions.distances - mark)) for mark in marks])
+    chosen = np.unique([np.argmin(np.abs(decisions.distances - target)) for target in targets])
     return decisions.take(chosen[np.argsort(decisions.distances[chosen], kind="stable")])

@@ -1,8 +1,8 @@
-"""A whole thinning, from a dataset to its outcome and the facts for its report."""
+"""The stages of `thin`, from an open dataset to a decision on each row and the report's facts."""
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,22 +16,27 @@ from diversity_spark.compute.geometry.nets import spatial_hash
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.tagging import tagger_of, with_tags
 from diversity_spark.verbs.thin.decisions import FinalNet
-from diversity_spark.verbs.thin.distributed_net import DistributedNet, MarkedShards, thin_at
+from diversity_spark.verbs.thin.distributed_net import DistributedNet, MarkedShards, build_net
 from diversity_spark.verbs.thin.input_summary import InputSummary, summarize_input
 from diversity_spark.verbs.thin.keep import keep_exactly
 from diversity_spark.verbs.thin.measures import missed_share
 from diversity_spark.verbs.thin.region_tasks import RowState, SweepSettings
-from diversity_spark.verbs.thin.row_stats import RowStats, Sampling
+from diversity_spark.verbs.thin.row_stats import NO_ROWS, RowStats, Sampling
 
-# The most work for which each effort is exact. For `normal` that is about a minute on one core.
+# For each effort, the largest `exact_work` at which a run is still exact. The limit for `normal` is
+# about a minute on one core.
 EXACT_WORK = {"fast": 1e11, "normal": 1e13, "best": np.inf}
-# The sample that regions are cut by. With this many rows a region, few get twice their share.
-_SAMPLE_ROWS, _SAMPLED_A_REGION = 4096, 32
+# The size of the sample from which regions are cut: at least this many rows in all, and this many
+# for each region. With that many rows for each, few regions get twice their share of the input.
+_MIN_SAMPLE_ROWS, _SAMPLE_ROWS_PER_REGION = 4096, 32
 
 
 @dataclass(frozen=True, eq=False)
 class ThinnedDataset:
-    """`sources` have every usable row, as KEPT or DROPPED. `facts` are for the report."""
+    """A finished run, whose rows are still on the cluster.
+
+    `sources` yield every usable row, as KEPT or as DROPPED. `facts` are entries for the report.
+    """
 
     input_summary: InputSummary
     sources: list[MarkedShards]
@@ -39,91 +44,58 @@ class ThinnedDataset:
 
 
 def thin_dataset(dataset: Dataset, options: Options, watch: Stopwatch) -> ThinnedDataset:
+    """Decide which rows of `dataset` are kept, and find a keeper for each of the others."""
     with watch.phase("start"):
         reading = options.only(ReadOptions)
         tagger = tagger_of(dataset, options.only(Conditions), reading)
         min_distance = radius_of(options, tagger.features.metric)
         dataset, _, away = with_tags(dataset, tagger, options.away_from, reading)
         _check_keep(options, dataset.input.known_rows, "rows")
-    regions = options.partitions or 1
-    fewest = min(
-        max(_SAMPLE_ROWS, _SAMPLED_A_REGION * regions), max(64, options.memory // dataset.row_bytes)
-    )
-    sampling = Sampling(options.seed, fewest, options.memory, _SAMPLED_A_REGION)
     with watch.phase("survey"):
-        input_summary = summarize_input(dataset, sampling)
-    rows, sample = input_summary.stats.rows, input_summary.stats.sample
-    if sample is None:
-        raise InputError("The input has 0 usable rows. Check that this is the right input.")
-    _check_keep(options, rows, "usable rows")
-    wanted = count_of(options.keep or rows, rows)
-    exact = exact_work(sample, rows, wanted) <= EXACT_WORK[options.effort]
-    rule, rounds = (
-        SweepSettings(0.0, exact, options.memory, keep_points=options.keep is not None),
-        list[int](),
-    )
-
-    def at(
-        radius: float,
-        rows: Sequence[MarkedShards],
-        pending: RowStats,
-        earlier: Sequence[MarkedShards],
-        halo: RowStats,
-    ) -> DistributedNet:
-        label = f"Thinning at {radius:.4g}"
-        net = thin_at(
-            replace(rule, radius=radius), rows, pending, earlier, halo, sampling, regions, label
-        )
-        rounds.extend(output.count for output in net.outputs)
-        return net
-
+        sampling = _sampling_for(dataset, options)
+        summary = summarize_input(dataset, sampling)
+        wanted = _most_kept(summary.stats.rows, options)
     with watch.phase("thin"):
-        if radius := min_distance:
-            net = at(radius, [input_summary.rows_at(radius)], input_summary.stats, [], RowStats())
-            outcome = FinalNet(net, net.kept, True, net.stats(RowState.DROPPED).widest)
+        builder = _NetBuilder.of(summary.stats, wanted, sampling, options)
+        if min_distance:
+            final = _thin_at_distance(min_distance, summary, builder)
         else:
-            outcome = keep_exactly(wanted, input_summary, at)
-    sources, radius, missed = outcome.sources(), outcome.net.radius, 0.0
-    if not radius and wanted < rows:
-        told = f"The input has fewer than {wanted:,} distinct points, so some kept rows repeat."
-        warnings.warn(told, DiversityWarning, stacklevel=2)
-    if radius and not exact:
+            final = keep_exactly(wanted, summary, builder.thin_at)
+            _warn_of_repeats(final, summary.stats.rows)
+    sources, settings = final.sources(), replace(builder.settings, radius=final.net.radius)
+    is_exact, missed = settings.exact or not settings.radius, 0.0
+    if not is_exact:
         with watch.phase("check"):
-            missed = missed_share(sources, replace(rule, radius=radius), options.seed)
-    tally = input_summary.dataset.tally
-    assert tally is not None
+            missed = missed_share(sources, settings, options.seed)
     facts = {
-        "rows_read": tally.rows,
-        "rows_skipped": tally.skipped,
-        "rows_kept": outcome.kept,
-        "rows_dropped": rows - outcome.kept,
-        "min_distance": radius,
+        **_row_counts(summary, final.kept),
+        "min_distance": settings.radius,
         "max_similarity": options.max_similarity,
-        "cover_radius": outcome.cover_radius,
-        "separation_is_exact": bool(exact or not radius),
+        "cover_radius": final.cover_radius,
+        "separation_is_exact": is_exact,
         "missed_share": missed,
         "score": tagger.score,
         "group_by": tagger.group,
         "away_from": len(away) or None,
-        "regions": max(rounds),
-        "rounds": len(rounds),
+        "regions": max(builder.regions_by_round),
+        "rounds": len(builder.regions_by_round),
     }
-    return ThinnedDataset(input_summary, sources, facts)
+    return ThinnedDataset(summary, sources, facts)
 
 
-def exact_work(sample: Block, rows: int, kept: int) -> float:
-    """The pairs of a row and a kept row in one group, times a point's size in 4-byte words.
+def _sampling_for(dataset: Dataset, options: Options) -> Sampling:
+    """How to draw the samples from which regions are cut. A small `--memory` makes them smaller."""
+    wanted = max(_MIN_SAMPLE_ROWS, _SAMPLE_ROWS_PER_REGION * (options.partitions or 1))
+    fitting = max(64, options.memory // dataset.row_bytes)
+    return Sampling(options.seed, min(wanted, fitting), options.memory, _SAMPLE_ROWS_PER_REGION)
 
-    In few dimensions a row meets only its neighbours, and there is no such work.
-    """
-    if spatial_hash.suits(sample.points):
-        return 0.0
-    together = 1.0
-    if GROUP in sample.tags:
-        together = float(
-            np.sum(np.square(np.unique(sample.tags[GROUP], return_counts=True)[1] / len(sample)))
-        )
-    return rows * kept / 2 * together * sample.points.nbytes / len(sample) / 4
+
+def _most_kept(usable_rows: int, options: Options) -> int:
+    """The count that `--keep` asks for, or else all rows. It refuses an input with too few."""
+    if not usable_rows:
+        raise InputError("The input has 0 usable rows. Check that this is the right input.")
+    _check_keep(options, usable_rows, "usable rows")
+    return count_of(options.keep or usable_rows, usable_rows)
 
 
 def _check_keep(options: Options, rows: int | None, what: str) -> None:
@@ -131,3 +103,85 @@ def _check_keep(options: Options, rows: int | None, what: str) -> None:
         raise InputError(
             f"--keep is {options.keep:,}, but the input has {rows:,} {what}. Lower --keep."
         )
+
+
+@dataclass(frozen=True, eq=False)
+class _NetBuilder:
+    """Builds the nets of one run, which share all `settings` except the radius.
+
+    `regions_by_round` records the number of regions in every round so far, for the report.
+    """
+
+    settings: SweepSettings
+    sampling: Sampling
+    min_regions: int
+    regions_by_round: list[int] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls, stats: RowStats, most_kept: int, sampling: Sampling, options: Options
+    ) -> "_NetBuilder":
+        """The builder for the input that `stats` describe. It is exact if `--effort` allows."""
+        assert stats.sample is not None
+        exact = bool(exact_work(stats.sample, stats.rows, most_kept) <= EXACT_WORK[options.effort])
+        settings = SweepSettings(0.0, exact, options.memory, keep_points=options.keep is not None)
+        return cls(settings, sampling, options.partitions or 1)
+
+    def thin_at(
+        self,
+        radius: float,
+        *,
+        rows: Sequence[MarkedShards],
+        pending: RowStats,
+        halo_rows: Sequence[MarkedShards] = (),
+        halo: RowStats = NO_ROWS,
+    ) -> DistributedNet:
+        """Build the net at `radius`. The arguments are those of `keep.ThinAt`."""
+        settings = replace(self.settings, radius=radius)
+        net = build_net(settings, rows, pending, halo_rows, halo, self.sampling, self.min_regions)
+        self.regions_by_round.extend(output.count for output in net.outputs)
+        return net
+
+
+def exact_work(sample: Block, rows: int, kept: int) -> float:
+    """An estimate of the work of an exact run that keeps up to `kept` of `rows` rows.
+
+    It is the number of pairs of a row and an earlier kept row of the same group, times the size of
+    a point in 4-byte words. It is 0 in few dimensions, where a spatial hash compares a row only
+    with its neighbours.
+    """
+    if spatial_hash.suits(sample.points):
+        return 0.0
+    same_group_chance = 1.0
+    if GROUP in sample.tags:
+        group_shares = np.unique(sample.tags[GROUP], return_counts=True)[1] / len(sample)
+        same_group_chance = float(np.sum(np.square(group_shares)))
+    return rows * kept / 2 * same_group_chance * sample.points.nbytes / len(sample) / 4
+
+
+def _thin_at_distance(radius: float, summary: InputSummary, builder: _NetBuilder) -> FinalNet:
+    """The result for a given distance, which is a single net with all of its kept rows."""
+    net = builder.thin_at(radius, rows=[summary.rows_at(radius)], pending=summary.stats)
+    cover_radius = net.stats(RowState.DROPPED).largest_gap
+    return FinalNet(net, net.kept, nearest_is_keeper=True, cover_radius=cover_radius)
+
+
+def _warn_of_repeats(final: FinalNet, usable_rows: int) -> None:
+    """Warn if `--keep` had to go down to the radius 0, although some rows are dropped."""
+    if not final.net.radius and final.kept < usable_rows:
+        warnings.warn(
+            f"The input has fewer than {final.kept:,} distinct points, so some kept rows repeat.",
+            DiversityWarning,
+            stacklevel=3,
+        )
+
+
+def _row_counts(summary: InputSummary, kept: int) -> dict[str, int]:
+    tally = summary.dataset.tally
+    assert tally is not None
+    return {
+        "rows_read": tally.rows,
+        "rows_skipped": tally.skipped,
+        "rows_kept": kept,
+        "rows_dropped": summary.stats.rows - kept,
+    }

@@ -1,14 +1,16 @@
-"""Cutting any metric space into regions with equally many rows: a generalized hyperplane tree.
+"""Cutting any metric space into regions of equally many rows, with a generalized hyperplane tree.
 
-A split sorts rows by half the difference of their distances to two pivots. By the triangle
-inequality that key differs by less than r between rows that are nearer than r, so a row can have a
-near one across the split only if its key is within r of the cut. Rows whose keys tie are parted by
-id, so no crowd of equal rows can overfill a region.
+Each node of the tree has two pivots, and a row's key is half the difference of its distances to
+them. By the triangle inequality, the keys of two rows that are nearer than r differ by less than r.
+So a row can have a near row on the other side of a cut only if its key is within r of the cut. That
+distance is the node's margin. Rows with equal keys are divided by id, so that many copies of one
+point cannot overfill a region.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count, islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,22 +20,26 @@ from diversity_spark.compute.geometry.pairwise import pairwise
 from diversity_spark.compute.metrics.points import Points
 from diversity_spark.verbs.thin.voronoi import Voronoi
 
-# Pairs of pivots tried for a split, and the rows that they are tried on.
-_TRIES, _TRIED = 4, 512
-# Groups are parted from each other where that overfills no region by more than this factor.
-_UNEVEN = 1.25
-# An approximate margin is this many times the usual difference in key between neighbours.
+# How many pairs of pivots are tried for a node, and on at most how many rows of the sample.
+_PIVOT_TRIES, _TRIAL_ROWS = 4, 512
+# A node cuts between groups, which needs no margin, if no region then gets more than this many
+# times its share of the rows.
+_MOST_IMBALANCE = 1.25
+# In an inexact run, a margin is this many times the root mean square of the difference in key that
+# is expected between two rows one radius apart.
 _DEVIATIONS = 2.5
-# Beyond this many regions, an approximate thinning takes Voronoi cells. They take longer to find,
-# and show a row to far fewer regions.
+# For more regions than this, an inexact run uses Voronoi cells instead of hyperplanes. They take
+# longer to build, but each row is sent to far fewer regions.
 _MOST_BY_HYPERPLANES = 3
 
 
 @dataclass(frozen=True, eq=False)
 class _Hyperplane:
-    """Rows up to the key `cut`, and among equal keys up to the id `tie`, are in the `lower` part.
+    """A node of the tree, which divides rows between its `lower` and its `upper` subtree.
 
-    Without `pivots`, the key is the group's code.
+    A row belongs to `lower` if its key is below `cut`, or equals `cut` and its id is at most `tie`.
+    A row whose key is within `margin` of the cut can reach both sides. If `pivots` is None, the
+    node cuts between groups, and the key is the code of the row's group.
     """
 
     pivots: Points | None
@@ -44,55 +50,56 @@ class _Hyperplane:
     upper: "_Node"
 
 
+# A leaf is either the number of one region, or a `Voronoi` that holds several regions.
 _Node = _Hyperplane | Voronoi | int
 
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """`count` regions, numbered from the lowest keys up."""
+    """A division of space into `count` regions, which are numbered from the lowest keys up."""
 
     count: int
     root: _Node
 
     @classmethod
     def of(cls, sample: Block | None, wanted: int, radius: float, exact: bool) -> "Regions":
-        """About `wanted` regions for the rows behind a uniform `sample`.
+        """About `wanted` regions for the rows from which the uniform `sample` was drawn.
 
-        Unless `exact`, margins are only as wide as the keys of near rows are likely to differ.
+        If `exact`, every margin is the whole `radius`. Otherwise a margin is only as wide as the
+        keys of two near rows are likely to differ, so a few near pairs may be missed.
         """
         if sample is None or min(wanted, len(sample)) < 2:
             return cls(1, 0)
         numbers = count()
         neighbours = None if exact else _neighbours(sample.points)
-        root = _Grower(radius, neighbours, numbers).grow(sample, wanted)
+        root = _TreeBuilder(radius, neighbours, numbers).grow(sample, wanted)
         return cls(next(numbers), root)
 
-    def homes(self, block: Block) -> Iterator[tuple[int, Block]]:
-        """Each row, in the one region that it belongs to."""
+    def by_region(self, block: Block) -> Iterator[tuple[int, Block]]:
+        """Pairs of a region and the rows of `block` that belong to it. Each row occurs once."""
         return _descend(self.root, block, with_margins=False)
 
     def within_reach(self, block: Block) -> Iterator[tuple[int, Block]]:
-        """Each row, in every region that may hold one near it."""
+        """Pairs of a region and the rows of `block` that may be near a row of that region."""
         return _descend(self.root, block, with_margins=True)
 
 
 def _descend(node: _Node, block: Block, with_margins: bool) -> Iterator[tuple[int, Block]]:
+    """Pass the rows down the tree. `with_margins`, a row near a cut goes down both sides."""
     if not len(block):
         return
     if isinstance(node, int):
         yield node, block
         return
     if isinstance(node, Voronoi):
-        yield from node.within_reach(block) if with_margins else node.homes(block)
+        yield from node.within_reach(block) if with_margins else node.by_region(block)
         return
     keys, rounding = (
         (block.tags[GROUP], 0) if node.pivots is None else _keys(block.points, node.pivots)
     )
     if with_margins and node.pivots is not None:
-        lower, upper = (
-            keys <= node.cut + node.margin + rounding,
-            keys >= node.cut - node.margin - rounding,
-        )
+        lower = keys <= node.cut + node.margin + rounding
+        upper = keys >= node.cut - node.margin - rounding
     else:
         lower = (keys < node.cut) | ((keys == node.cut) & (block.ids <= node.tie))
         upper = ~lower
@@ -101,37 +108,55 @@ def _descend(node: _Node, block: Block, with_margins: bool) -> Iterator[tuple[in
 
 
 def _keys(points: Points, pivots: Points) -> tuple[np.ndarray, np.ndarray]:
-    """The keys, and ten times what rounding may add to the difference between two of them."""
+    """Each point's key, and an allowance for rounding.
+
+    The allowance is ten times the error that rounding may add to the difference of two keys.
+    """
     first, second = pairwise(points, pivots).T
     return (first - second) / 2, 1e-8 * (first + second)
 
 
-def _neighbours(points: Points) -> tuple[Points, Points, np.ndarray]:
-    """Some points, the nearest different point to each, and their distances."""
-    others = points.take(slice(None, None, 1 + len(points) // (8 * _TRIED)))
-    some = others.take(slice(None, None, 1 + 2 * len(others) // _TRIED))
+class _NeighbourPairs(NamedTuple):
+    """Some sampled `points`, the `nearest` different point to each, and their `distances`.
+
+    They show how much the keys of near rows differ. A distance is infinite if all points are equal.
+    """
+
+    points: Points
+    nearest: Points
+    distances: np.ndarray
+
+
+def _neighbours(points: Points) -> _NeighbourPairs:
+    others = points.take(slice(None, None, 1 + len(points) // (8 * _TRIAL_ROWS)))
+    some = others.take(slice(None, None, 1 + 2 * len(others) // _TRIAL_ROWS))
     distances = pairwise(some, others)
     distances[distances == 0] = np.inf
-    return some, others.take(distances.argmin(axis=1)), distances.min(axis=1)
+    return _NeighbourPairs(some, others.take(distances.argmin(axis=1)), distances.min(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
-class _Grower:
+class _TreeBuilder:
+    """Builds the tree. `neighbours` is None in an exact run. `numbers` numbers the regions."""
+
     radius: float
-    neighbours: tuple[Points, Points, np.ndarray] | None
+    neighbours: _NeighbourPairs | None
     numbers: Iterator[int]
 
     def grow(self, sample: Block, wanted: int) -> _Node:
+        """The subtree that cuts `sample` into `wanted` regions, or fewer if it has too few rows."""
         if (wanted := min(wanted, len(sample))) < 2:
             return next(self.numbers)
-        if parted := self._between_groups(sample, wanted):
-            (size, lower), pivots, margin, keys = parted, None, 0.0, sample.tags[GROUP]
+        if group_cut := self._between_groups(sample, wanted):
+            size, lower = group_cut
+            pivots, margin, keys = None, 0.0, sample.tags[GROUP]
         elif self.neighbours and wanted > _MOST_BY_HYPERPLANES:
             first, *_ = islice(self.numbers, wanted)
             return Voronoi.of(sample, wanted, self.radius, self._pivots(sample.points)[1], first)
         else:
             lower = wanted // 2
-            size, (pivots, margin) = len(sample) * lower // wanted, self._pivots(sample.points)
+            size = len(sample) * lower // wanted
+            pivots, margin = self._pivots(sample.points)
             keys = _keys(sample.points, pivots)[0]
         order = np.lexsort((sample.ids, keys))
         tie = np.iinfo(np.int64).max if pivots is None else int(sample.ids[order[size - 1]])
@@ -140,7 +165,10 @@ class _Grower:
         return _Hyperplane(pivots, keys[order[size - 1]].item(), tie, margin, below, above)
 
     def _between_groups(self, sample: Block, wanted: int) -> tuple[int, int] | None:
-        """The rows and the regions below the most even cut between groups, if it is even enough."""
+        """The most even cut between groups, or None if there is none that is even enough.
+
+        It is given as the number of sampled rows, and the number of regions, on its lower side.
+        """
         if GROUP not in sample.tags:
             return None
         ends = np.cumsum(np.unique(sample.tags[GROUP], return_counts=True)[1])[:-1]
@@ -149,13 +177,17 @@ class _Grower:
         size = int(ends[np.argmin(np.abs(ends - len(sample) * (wanted // 2) / wanted))])
         lower = min(max(round(wanted * size / len(sample)), 1), wanted - 1)
         fullest = max(size / lower, (len(sample) - size) / (wanted - lower))
-        return (size, lower) if fullest <= _UNEVEN * len(sample) / wanted else None
+        return (size, lower) if fullest <= _MOST_IMBALANCE * len(sample) / wanted else None
 
     def _pivots(self, points: Points) -> tuple[Points, float]:
-        """Of a few far pairs, the one with the fewest rows in its margin; and that margin."""
-        points = points.take(slice(None, None, 1 + len(points) // _TRIED))
+        """Two pivots and their margin.
+
+        A few pairs of far-apart points are tried, and the pair whose margin holds the fewest rows
+        is chosen.
+        """
+        points = points.take(slice(None, None, 1 + len(points) // _TRIAL_ROWS))
         tried = []
-        for start in np.linspace(0, len(points) - 1, _TRIES).astype(int).tolist():
+        for start in np.linspace(0, len(points) - 1, _PIVOT_TRIES).astype(int).tolist():
             far = int(farthest_first(points, 2, start=start).indices[-1])
             pivots = points.take(np.resize(farthest_first(points, 2, start=far).indices, 2))
             keys, margin = _keys(points, pivots)[0], self._margin(pivots)
@@ -163,8 +195,9 @@ class _Grower:
         return min(tried, key=lambda each: each[0])[1:]
 
     def _margin(self, pivots: Points) -> float:
+        """The margin for `pivots`: the radius, or in an inexact run a share of the radius."""
         share = 1.0
-        if self.neighbours and (apart := np.isfinite(self.neighbours[2])).any():
+        if self.neighbours and (apart := np.isfinite(self.neighbours.distances)).any():
             some, nearest, distances = self.neighbours
             slopes = (_keys(some, pivots)[0] - _keys(nearest, pivots)[0]) / distances
             share = min(share, _DEVIATIONS * float(np.sqrt(np.mean(slopes[apart] ** 2))))

@@ -11,52 +11,69 @@ from diversity_spark.compute.sampling import kth_lowest
 
 @dataclass(frozen=True, eq=False)
 class RowStats:
-    """`sample` has each of the `rows` whose random key is at most `limit`, so samples merge.
+    """A summary of some rows: their count, their size, their largest finite GAP tag, and a sample.
 
-    `widest` is their largest finite gap.
+    Each row has a random key between 0 and 1, and `sample` holds every row whose key is at most
+    `max_key`. Two samples therefore merge into a uniform sample, by taking the lower `max_key`.
     """
 
     rows: int = 0
     nbytes: int = 0
-    widest: float = 0.0
+    largest_gap: float = 0.0
     sample: Block | None = None
-    limit: float = 1.0
+    max_key: float = 1.0
+
+
+NO_ROWS = RowStats()
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """A sample has at least `fewest` rows, and `a_region` rows for each `region_bytes` of them."""
+    """Builds and merges `RowStats`, and decides how large their samples are.
+
+    A sample has `min_rows` rows if there are that many. It grows with the rows that it describes,
+    so that it has about `rows_per_region` rows for every `region_bytes` of them.
+    """
 
     seed: int
-    fewest: int
+    min_rows: int
     region_bytes: int = 1
-    a_region: int = 0
+    rows_per_region: int = 0
 
     def add(self, stats: RowStats, block: Block, sampled: bool = True) -> RowStats:
+        """`stats` with the rows of `block` added. They join the sample only if `sampled`."""
         gaps = block.tags.get(GAP, np.empty(0))
-        widest = float(np.max(gaps, where=np.isfinite(gaps), initial=0.0))
-        sample = block.take(np.flatnonzero(self._keys(block) <= stats.limit)) if sampled else None
-        return self.merge([stats, RowStats(len(block), block.nbytes, widest, sample, stats.limit)])
+        largest_gap = float(np.max(gaps, where=np.isfinite(gaps), initial=0.0))
+        sample = block.take(np.flatnonzero(self._keys(block) <= stats.max_key)) if sampled else None
+        added = RowStats(len(block), block.nbytes, largest_gap, sample, stats.max_key)
+        return self.merge([stats, added])
 
-    def merge(self, stats_by_state: list[RowStats]) -> RowStats:
+    def merge(self, parts: list[RowStats]) -> RowStats:
+        """The stats of the rows of all `parts`, with the sample cut down to the size it needs."""
         total = RowStats(
-            sum(stats.rows for stats in stats_by_state),
-            sum(stats.nbytes for stats in stats_by_state),
-            max((stats.widest for stats in stats_by_state), default=0.0),
-            limit=min((stats.limit for stats in stats_by_state), default=1.0),
+            sum(part.rows for part in parts),
+            sum(part.nbytes for part in parts),
+            max((part.largest_gap for part in parts), default=0.0),
+            max_key=min((part.max_key for part in parts), default=1.0),
         )
-        if not (samples := [stats.sample for stats in stats_by_state if stats.sample]):
+        if not (samples := [part.sample for part in parts if part.sample]):
             return total
-        keys, limit = self._keys(sample := join(samples)), total.limit
-        if len(keys) > self.fewest:
+        sample = join(samples)
+        keys, max_key = self._keys(sample), total.max_key
+        if len(keys) > self.min_rows:
+            rate = self.rows_per_region * total.nbytes / total.rows / self.region_bytes
             # A tiny --memory must not make the sample the whole input.
-            share = min(self.a_region * total.nbytes / total.rows / self.region_bytes, 1 / 16)
-            limit = min(limit, max(share, float(kth_lowest(keys, self.fewest))))
-        return replace(total, sample=sample.take(np.flatnonzero(keys <= limit)), limit=limit)
+            rate = min(rate, 1 / 16)
+            max_key = min(max_key, max(rate, float(kth_lowest(keys, self.min_rows))))
+        return replace(total, sample=sample.take(np.flatnonzero(keys <= max_key)), max_key=max_key)
 
     def for_one_of(self, shards: int) -> "Sampling":
-        """For a task, so that all tasks' samples do not add up to much more than is needed."""
-        return replace(self, fewest=min(self.fewest, 2 * self.fewest // shards + 1))
+        """The sampling for one task among `shards` tasks.
+
+        Each task draws twice its even share of `min_rows`, so that the samples of all tasks
+        together are not much larger than the driver needs.
+        """
+        return replace(self, min_rows=min(self.min_rows, 2 * self.min_rows // shards + 1))
 
     def _keys(self, block: Block) -> np.ndarray:
         return np.asarray(scramble(block.ids, self.seed) * 2.0**-64)

@@ -149,9 +149,9 @@ def test_each_species_keeps_a_row_at_a_shared_spot():
 def test_a_million_copies_are_shared_among_regions_and_leave_the_first(width, score, monkeypatch):
     rows = np.zeros((1_000_010, width))
     rows[500:510, 0] = 10 * np.arange(1, 11)
-    sizes, contend = [], distributed_net.Round._sweep
+    sizes, real_sweep = [], distributed_net.Round._sweep
     monkeypatch.setattr(
-        distributed_net.Round, "_sweep", lambda *a: sizes.append(len(a[1])) or contend(*a)
+        distributed_net.Round, "_sweep", lambda *a: sizes.append(len(a[1])) or real_sweep(*a)
     )
     table = table_of(rows, score=np.ones(len(rows)))
     thinned = thin(table, features="v", score=score, min_distance=1, memory="16m")

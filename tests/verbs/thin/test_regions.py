@@ -1,4 +1,4 @@
-"""How rows are shared out: among regions, among cores, and among the radii of `--keep`."""
+"""How rows are divided among regions and cores, and which radii `--keep` tries."""
 
 from collections import Counter
 
@@ -24,18 +24,18 @@ def pairs_of(parts):
     return [(row, region) for region, part in parts for row in part.ids.tolist()]
 
 
-def test_near_rows_meet_though_each_is_shown_to_few_of_many_regions():
+def test_near_rows_meet_though_each_is_sent_to_few_of_many_regions():
     rng = np.random.default_rng(0)
     originals = rng.standard_normal((6000, 64))
     block = block_of(np.r_[originals, originals + 0.1 * rng.standard_normal(originals.shape)])
     regions = Regions.of(block.take(slice(None, None, 2)), 100, 1.0, exact=False)
-    homes, reached = pairs_of(regions.homes(block)), pairs_of(regions.within_reach(block))
-    assert sorted(row for row, _ in homes) == block.ids.tolist()
+    own, reached = pairs_of(regions.by_region(block)), pairs_of(regions.within_reach(block))
+    assert sorted(row for row, _ in own) == block.ids.tolist()
     assert len(reached) == len(set(reached)) < 9 * len(block)
-    assert set(homes) <= set(reached)
-    twins = {((row + 6000) % 12_000, region) for row, region in homes}
-    assert len(twins - set(homes)) > 0.05 * len(block)
-    assert len(twins - set(reached)) < 0.002 * len(block)
+    assert set(own) <= set(reached)
+    needed = {((row + 6000) % 12_000, region) for row, region in own}
+    assert len(needed - set(own)) > 0.05 * len(block)
+    assert len(needed - set(reached)) < 0.002 * len(block)
 
 
 @pytest.mark.parametrize("noise", [0, 1e-3])
@@ -45,10 +45,10 @@ def test_a_clump_is_shared_among_regions_that_all_see_each_other(noise):
     rows[:2000] = 5 * rng.standard_normal((2000, 12))
     block = block_of(rows)
     regions = Regions.of(block.take(slice(None, None, 5)), 20, 1.0, exact=False)
-    homes = pairs_of(regions.homes(block))
-    assert max(Counter(region for _, region in homes).values()) < 1500
+    own = pairs_of(regions.by_region(block))
+    assert max(Counter(region for _, region in own).values()) < 1500
     reached = {region for region, _ in regions.within_reach(block.take(slice(-1, None)))}
-    assert {region for row, region in homes if row >= 2000} <= reached
+    assert {region for row, region in own if row >= 2000} <= reached
 
 
 @pytest.mark.parametrize("metric", ["cosine", "manhattan", "jaccard"])
@@ -81,8 +81,8 @@ def test_keep_never_tries_a_radius_that_keeps_nearly_all_of_clustered_rows(monke
     rows = rng.standard_normal((60, 96))[chosen] + spreads[chosen] * rng.standard_normal(
         (12_000, 96)
     )
-    nets, thin_at = [], pipeline.thin_at
-    monkeypatch.setattr(pipeline, "thin_at", lambda *a: nets.append(thin_at(*a)) or nets[-1])
+    nets, build_net = [], pipeline.build_net
+    monkeypatch.setattr(pipeline, "build_net", lambda *a: nets.append(build_net(*a)) or nets[-1])
     thinned = thin(rows, keep="10%", metric="cosine")
     assert max(net.kept for net in nets) < 2400
     assert thinned.report["min_distance"] > 0.97 * farthest_first(rows, 1200, "cosine")[1][-1]
