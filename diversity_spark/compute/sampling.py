@@ -50,7 +50,7 @@ def kth_lowest(keys: np.ndarray, k: int) -> np.number:
 
 
 def _up_to_kth(keys: np.ndarray, k: int) -> np.ndarray:
-    """The rising positions of the `k` lowest keys, and of any keys that tie with the kth."""
+    """The positions, in rising order, of the `k` lowest keys and of any that tie with the kth."""
     if len(keys) <= k:
         return np.arange(len(keys))
     return np.flatnonzero(keys <= kth_lowest(keys, k))

@@ -1,4 +1,8 @@
-"""A pass over a dataset: what each task finds in its blocks, and how findings merge."""
+"""`Pass`, a map-reduce over the blocks of a dataset, and a few passes of general use.
+
+A pass computes a partial result for each block, and merges partial results into one. These partial
+results are called its findings. `Dataset.reduce` runs a pass.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -10,16 +14,18 @@ from diversity_spark.compute.sampling import uniform_sample
 
 T = TypeVar("T")
 
-# Large enough to hide the cost of a call, and small enough for a scan's working arrays.
+# The usual limit on a block's size. It is large enough that the overhead of a call does not matter,
+# and small enough that a scan's working arrays stay modest.
 BLOCK_BYTES = 16 * 2**20
 
 
 class Pass(ABC, Generic[T]):
-    """It travels to the executors, so keep it small.
+    """A computation that reads every usable row once, and whose findings have the type `T`.
 
-    Blocks hold a partition's usable rows in order, and their bounds do not depend on the engine.
-    If the findings of all partitions would not fit `--memory`, those of neighbours are merged on
-    the cluster, as often as needed.
+    A pass is sent to the executors, so keep it small. It sees a partition's rows in order, as
+    blocks that begin and end at the same rows on every engine. If the findings of all partitions
+    would not fit in `--memory` together, the findings of neighbouring partitions are merged on the
+    cluster, in as many rounds as needed.
     """
 
     @abstractmethod
@@ -28,31 +34,34 @@ class Pass(ABC, Generic[T]):
 
     @abstractmethod
     def merge(self, findings: list[T]) -> T:
-        """The findings in consecutive stretches of rows, as one."""
+        """Combine the findings of consecutive runs of rows, which are given in order."""
 
     @abstractmethod
     def result_bytes(self, row_bytes: int) -> int:
-        """About what one partition's findings take, or 0 if all of them are known to fit."""
+        """The approximate size of one partition's findings, if a row takes `row_bytes`.
+
+        It may be 0 if the findings of all partitions are known to fit in memory together.
+        """
 
     def block_bytes(self, memory: int) -> int:
-        """The most point data in a block."""
+        """The most bytes of points that a block of this pass may hold."""
         return min(BLOCK_BYTES, memory)
 
     def over_partition(self, blocks: Iterable[Block]) -> list[T]:
-        """A partition's findings in a list, which is empty if it has no block."""
+        """A list that holds the partition's merged findings, or is empty if there are no blocks."""
         held: list[T] = []
         for found in map(self.look, blocks):
             held = [self.merge([*held, found]) if held else found]
         return held
 
     def on_driver(self, findings: list[T]) -> T:
-        """The result, from the findings that reach the driver."""
+        """The result of the pass, made from the findings that reach the driver."""
         return self.merge(findings) if len(findings) > 1 else findings[0]
 
 
 @dataclass(frozen=True)
 class Together(Pass[list[Any]]):
-    """Several passes for one reading of the input. It finds a list of what each finds."""
+    """Several passes that share one reading of the input. The result lists each one's result."""
 
     passes: Sequence[Pass[Any]]
 
@@ -67,7 +76,7 @@ class Together(Pass[list[Any]]):
 
 
 class AllRows(Pass[Block]):
-    """The whole input, which the caller knows to fit in memory."""
+    """Collects all usable rows as one block. The caller must know that they fit in memory."""
 
     def look(self, block: Block) -> Block:
         return block
@@ -83,7 +92,7 @@ class AllRows(Pass[Block]):
 class Sample(Pass[Block]):
     """A uniform sample: the `count` rows with the lowest random keys, in key order.
 
-    It leaves out the whole rows that a DataFrame's blocks carry.
+    The sample has points, ids and tags, but not the whole rows that a DataFrame's blocks carry.
     """
 
     count: int

@@ -1,7 +1,8 @@
 """`--outliers`: finding the most isolated rows, and the dataset without them.
 
-One pass samples the points, and another measures every row against the sample. Points are sampled,
-ranked and known again by their hashes, so neither the engine nor the order of the rows matters.
+One pass samples the points, and another measures each row's isolation, which is its distance to its
+neighbours in that sample. A point is identified by its hash when it is sampled, when it is ranked
+and when it is left out, so the result depends neither on the engine nor on the order of the rows.
 """
 
 import math
@@ -22,50 +23,55 @@ from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.passes import Pass
 from diversity_spark.runtime.engines.broadcast import Broadcasts
 
-# A larger sample tells finer structure from stray rows, and every row may have to meet all of it.
-_SAMPLE_POINTS, _FEWEST_SAMPLE_POINTS = 4096, 128
-# A suspect's hash, isolation and count.
-_SUSPECT_BYTES = 24
-# A table with this many slots for each hash spares most rows the search among the hashes.
-_SLOTS_A_HASH = 8
+# The size of the sample, and its least size when memory is short. A larger sample is better at
+# telling small clusters from stray rows, but a row may have to be compared with all of it.
+_SAMPLE_POINTS, _MIN_SAMPLE_POINTS = 4096, 128
+# The size of a ranked point's hash, isolation and count.
+_RANKED_POINT_BYTES = 24
+# With this many slots for each hash, a `_HashSet`'s table rules out most rows without a search.
+_SLOTS_PER_HASH = 8
 
 
-class _Hashes(NamedTuple):
-    """A set of `sorted` hashes. `table` marks their remainders by its length, a power of 2."""
+class _HashSet(NamedTuple):
+    """A set of hashes, held as a `sorted` array with a Bloom filter in front of it.
+
+    The filter is `table`, whose length is a power of 2. A hash's low bits are its slot.
+    """
 
     sorted: np.ndarray
     table: np.ndarray
 
     @staticmethod
-    def of(hashes: np.ndarray) -> "_Hashes":
-        table = np.zeros(2 ** (_SLOTS_A_HASH * len(hashes)).bit_length(), np.bool_)
+    def of(hashes: np.ndarray) -> "_HashSet":
+        table = np.zeros(2 ** (_SLOTS_PER_HASH * len(hashes)).bit_length(), np.bool_)
         table[hashes.view(np.int64) & (len(table) - 1)] = True
-        return _Hashes(np.sort(hashes), table)
+        return _HashSet(np.sort(hashes), table)
 
     def contain(self, hashes: np.ndarray) -> np.ndarray:
         found = self.table[hashes.view(np.int64) & (len(self.table) - 1)]
-        doubtful = hashes[found]
-        places = np.minimum(np.searchsorted(self.sorted, doubtful), len(self.sorted) - 1)
-        found[found] = self.sorted[places] == doubtful
+        possible = hashes[found]
+        places = np.minimum(np.searchsorted(self.sorted, possible), len(self.sorted) - 1)
+        found[found] = self.sorted[places] == possible
         return np.asarray(found)
 
 
 @dataclass(frozen=True)
 class Outliers:
-    """`rows` rows: those with one of the `hashes`.
+    """The outliers, which are the rows whose point has one of the `hashes`. `rows` is their number.
 
-    Where the count ends among identical rows, `split` has their hash and the last id that counts.
+    If the requested number is reached partway through a set of identical rows, `split` holds the
+    hash of those rows and the highest id among them that is still an outlier.
     """
 
-    hashes: Callable[[], _Hashes]
+    hashes: Callable[[], _HashSet]
     rows: int
     split: tuple[int, int] | None = None
 
-    def without(self, block: Block) -> Block:
+    def remove_from(self, block: Block) -> Block:
         marked = self._mark(block)
         return block.take(np.flatnonzero(~marked)) if marked.any() else block
 
-    def only(self, block: Block) -> Block:
+    def find_in(self, block: Block) -> Block:
         return block.take(np.flatnonzero(self._mark(block)))
 
     def _mark(self, block: Block) -> np.ndarray:
@@ -79,22 +85,23 @@ class Outliers:
 def leave_out_outliers(
     dataset: Dataset, amount: int | Share, included: Block | None, needed: int, seed: int
 ) -> tuple[Dataset, Dataset | None]:
-    """The dataset without that many of its most isolated rows, and the dataset of those rows.
+    """The dataset without its `amount` most isolated rows, and the dataset of only those rows.
 
-    Rows with the point of an `included` one stay, and at least `needed` rows must remain.
+    A row that has the same point as an `included` row is never an outlier. At least `needed` rows
+    must remain. If the input itself has fewer, it is returned whole, together with None.
     """
     fitting = dataset.memory // 2 // dataset.row_bytes
-    size = min(_SAMPLE_POINTS, max(fitting, _FEWEST_SAMPLE_POINTS))
+    size = min(_SAMPLE_POINTS, max(fitting, _MIN_SAMPLE_POINTS))
     sample, tally = replace(dataset, steps=()).reduce(_PointSample(size, seed), "Sampling")
     dataset = dataset.counted(tally)
     if sample is None or tally.usable < needed:
-        # The core-set's pass says that there are too few rows.
+        # The pass that builds the core-set will report that there are too few rows.
         return dataset, None
     count = count_of(amount, tally.usable)
     _check(count, tally.usable, needed, dataset.memory)
     broadcasts = Broadcasts(dataset.input.engine, dataset.memory // 2)
-    spared = point_hashes(included.points) if included else np.empty(0, np.uint64)
-    ranked = _rank(replace(dataset, steps=()), sample, size, count, spared, broadcasts)
+    exempt = point_hashes(included.points) if included else np.empty(0, np.uint64)
+    ranked = _rank(replace(dataset, steps=()), sample, size, count, exempt, broadcasts)
     ends = np.cumsum(ranked.counts)
     if not len(ends) or ends[-1] < count:
         raise InputError(
@@ -102,16 +109,16 @@ def leave_out_outliers(
             "included ones. Lower --outliers."
         )
     last, split = int(np.searchsorted(ends, count)), None
-    if spare := int(ends[last]) - count:
-        # Only their ids tell identical rows apart, and a DataFrame's have to be made to last.
+    if surplus := int(ends[last]) - count:
+        # Identical rows differ only in their ids, so a DataFrame must give the same ids each pass.
         dataset = replace(dataset, input=dataset.input.repeatable())
-        twins = _FirstTwins(int(ranked.hashes[last]), int(ranked.counts[last]) - spare)
-        split = twins.hash, int(replace(dataset, steps=()).scan(twins, "Finding outliers")[-1])
-    hashes = _Hashes.of(ranked.hashes[: last + 1])
+        copies = _FirstCopies(int(ranked.hashes[last]), int(ranked.counts[last]) - surplus)
+        split = copies.hash, int(replace(dataset, steps=()).scan(copies, "Finding outliers")[-1])
+    hashes = _HashSet.of(ranked.hashes[: last + 1])
     outliers = Outliers(broadcasts.put(hashes, sum(each.nbytes for each in hashes)), count, split)
-    # First, so that later steps are spared these rows.
-    remaining = replace(dataset, steps=(outliers.without, *dataset.steps), left_out=count)
-    return remaining, replace(dataset, steps=(outliers.only,), left_out=tally.usable - count)
+    # This step comes first, so that the other steps do no work on the outliers.
+    remaining = replace(dataset, steps=(outliers.remove_from, *dataset.steps), left_out=count)
+    return remaining, replace(dataset, steps=(outliers.find_in,), left_out=tally.usable - count)
 
 
 def _check(count: int, usable: int, needed: int, memory: int) -> None:
@@ -120,22 +127,22 @@ def _check(count: int, usable: int, needed: int, memory: int) -> None:
             f"--outliers {count} leaves {max(usable - count, 0):,} of {usable:,} usable rows, "
             f"and {needed:,} must be picked. Lower --outliers or -k."
         )
-    if (need := count * _SUSPECT_BYTES) > memory:
+    if (need := count * _RANKED_POINT_BYTES) > memory:
         raise InputError(
             f"Ranking {count:,} outliers does not fit in {format_size(memory)}. Give --memory "
             f"{format_size(need)}, or lower --outliers."
         )
 
 
-class _Suspects(NamedTuple):
-    """Different points, each with its isolation and the number of rows that have it."""
+class _RankedPoints(NamedTuple):
+    """Distinct points, each with its hash, its isolation, and the number of rows at that point."""
 
     hashes: np.ndarray
     isolations: np.ndarray
     counts: np.ndarray
 
-    def take(self, positions: np.ndarray) -> "_Suspects":
-        return _Suspects(*(column[positions] for column in self))
+    def take(self, positions: np.ndarray) -> "_RankedPoints":
+        return _RankedPoints(*(column[positions] for column in self))
 
 
 def _rank(
@@ -143,35 +150,39 @@ def _rank(
     sample: Block,
     size: int,
     count: int,
-    spared: np.ndarray,
+    exempt: np.ndarray,
     broadcasts: Broadcasts,
-) -> _Suspects:
-    """The most isolated points in order, with `count` rows or more if there are so many.
+) -> _RankedPoints:
+    """The most isolated points, in that order. They have at least `count` rows, if the input does.
 
-    The sample's own figures give a floor that enough rows are nearly sure to reach.
+    `size` is the number of points that were asked of the `sample`, and `exempt` are the hashes of
+    points that must not be ranked. A pass collects only the points whose isolation reaches a floor.
+    The floor is taken from the sample's own isolations, so that enough rows are nearly sure to
+    reach it. If too few do, the pass is repeated with a lower floor.
     """
     isolation, rows = Isolation.among(sample.points), dataset.usable_rows
     shared = broadcasts.put(isolation, sample.points.nbytes)
     floors = np.sort(isolation.of(sample.points))[::-1]
     expected = count / rows * len(sample)
     place = math.ceil(expected + 4 * math.sqrt(expected) + 4)
-    # Had its copies been sampled like other rows, such a point would be its own neighbours.
-    crowd = isolation.rank * max(1, rows / size)
+    # The sample holds each point only once. A point with more copies than this would not look
+    # isolated in a sample of rows, where its copies would be its neighbours, so it is ranked last.
+    most_copies = isolation.rank * max(1, rows / size)
     while True:
         floor = float(floors[place]) if place < len(floors) else 0.0
         found = dataset.scan(
-            _MostIsolated(shared, floor, count + size + len(spared)), "Finding outliers"
+            _MostIsolated(shared, floor, count + size + len(exempt)), "Finding outliers"
         )
-        found = found.take(np.flatnonzero(~np.isin(found.hashes, spared)))
-        crowded = found.counts > crowd
-        if floor == 0 or found.counts[~crowded].sum() >= count:
-            return found.take(np.argsort(crowded, kind="stable"))
+        found = found.take(np.flatnonzero(~np.isin(found.hashes, exempt)))
+        repeated = found.counts > most_copies
+        if floor == 0 or found.counts[~repeated].sum() >= count:
+            return found.take(np.argsort(repeated, kind="stable"))
         place *= 4
 
 
 @dataclass(frozen=True)
 class _PointSample(Pass[Block]):
-    """`count` different points at random, with the keys that they were drawn by as their ids."""
+    """A bottom-k sample of `count` distinct points. Their ids are replaced by their random keys."""
 
     count: int
     seed: int
@@ -191,32 +202,35 @@ class _PointSample(Pass[Block]):
 
 
 @dataclass(frozen=True)
-class _MostIsolated(Pass[_Suspects]):
-    """Up to `count` points at or above the `floor`, most isolated first, and then by hash."""
+class _MostIsolated(Pass[_RankedPoints]):
+    """Up to `count` points whose isolation is at least `floor`, by falling isolation.
+
+    Points that are equally isolated are ordered by their hashes.
+    """
 
     isolation: Callable[[], Isolation]
     floor: float
     count: int
 
-    def look(self, block: Block) -> _Suspects:
+    def look(self, block: Block) -> _RankedPoints:
         rows, isolations = self.isolation().at_least(self.floor, block.points)
         hashes = point_hashes(block.points.take(rows))
-        return self.merge([_Suspects(hashes, isolations, np.ones(len(rows), np.int64))])
+        return self.merge([_RankedPoints(hashes, isolations, np.ones(len(rows), np.int64))])
 
-    def merge(self, findings: list[_Suspects]) -> _Suspects:
-        found = _Suspects(*map(np.concatenate, zip(*findings, strict=True)))
-        hashes, firsts, twins = np.unique(found.hashes, return_index=True, return_inverse=True)
-        counts = np.bincount(twins, found.counts).astype(np.int64)
-        points = _Suspects(hashes, found.isolations[firsts], counts)
+    def merge(self, findings: list[_RankedPoints]) -> _RankedPoints:
+        found = _RankedPoints(*map(np.concatenate, zip(*findings, strict=True)))
+        hashes, firsts, inverse = np.unique(found.hashes, return_index=True, return_inverse=True)
+        counts = np.bincount(inverse, found.counts).astype(np.int64)
+        points = _RankedPoints(hashes, found.isolations[firsts], counts)
         return points.take(np.argsort(-points.isolations, kind="stable")[: self.count])
 
     def result_bytes(self, row_bytes: int) -> int:
-        return self.count * _SUSPECT_BYTES
+        return self.count * _RANKED_POINT_BYTES
 
 
 @dataclass(frozen=True)
-class _FirstTwins(Pass[np.ndarray]):
-    """The lowest `count` ids of the rows whose point has that `hash`."""
+class _FirstCopies(Pass[np.ndarray]):
+    """The lowest `count` ids of the rows whose point has the given `hash`."""
 
     hash: int
     count: int

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diversity_spark.algorithms.coresets.weighted_sample import draw, lots
+from diversity_spark.algorithms.coresets.weighted_sample import draw, uniforms
 from diversity_spark.algorithms.problem.quotas import groups_of
 from diversity_spark.algorithms.search.neighbour_lists import NeighbourLists, list_neighbours
 from diversity_spark.compute.block import GAP, GROUP, Block, join
@@ -81,20 +81,20 @@ class CandidateFinder:
         self, block: Block, picks: Points, owners: np.ndarray, gaps: np.ndarray
     ) -> MedoidCandidates:
         """The block's candidates. `owners` and `gaps` are as `clusters_of` gives them."""
-        k, uniforms = len(picks), lots(block, self.seed)
+        k, randoms = len(picks), uniforms(block, self.seed)
         sizes = gaps
         if self.groups is not None:
             # Rows of a rare group are drawn more often, since a quota may demand them.
             groups = groups_of(block)
             counts = np.bincount(groups)
             sizes = gaps * (1 + len(block) / len(counts) / counts[groups])
-        priorities = sizes / uniforms
+        priorities = sizes / randoms
         count = min(self.random, len(block))
         drawn = np.flatnonzero(
             (priorities >= np.partition(priorities, -count)[-count]) & (gaps > 0)
         )
         clustered = np.flatnonzero(owners < k)
-        tested = clustered[(uniforms[clustered] > 1 - self.share) & (gaps[clustered] > 0)]
+        tested = clustered[(randoms[clustered] > 1 - self.share) & (gaps[clustered] > 0)]
         buckets = owners[tested]
         if self.groups is not None:
             buckets = buckets + k * (block.tags[GROUP][tested] != self.groups[buckets])
