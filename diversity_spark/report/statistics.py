@@ -81,7 +81,7 @@ def estimate_profile(coreset: CoreSet, picks: Points, seed: int) -> InputProfile
 
     A row that the core-set did not keep is counted as if it lay on its cluster's center.
     """
-    sample = Sample(SAMPLE_ROWS, seed).look(coreset.block).points
+    sample = Sample(SAMPLE_ROWS, seed).over_block(coreset.block).points
     if coreset.sizes is None:
         return InputProfile(sample, None, None, counted=False)
     weights = np.ones(len(coreset), np.int64)
@@ -96,7 +96,7 @@ class NearestCounts(Pass[tuple[np.ndarray, float]]):
 
     picks: Points
 
-    def look(self, block: Block) -> tuple[np.ndarray, float]:
+    def over_block(self, block: Block) -> tuple[np.ndarray, float]:
         owners, gaps = nearest(block.points, self.picks)
         return np.bincount(owners, minlength=len(self.picks)), float(gaps.max())
 

@@ -72,7 +72,7 @@ def evaluate(
 class _FewRows(AllRows):
     """The pass that collects all points, and stops with an error once there are too many."""
 
-    def look(self, block: Block) -> Block:
+    def over_block(self, block: Block) -> Block:
         return self.merge([Block(block.points, block.ids)])
 
     def merge(self, findings: list[Block]) -> Block:

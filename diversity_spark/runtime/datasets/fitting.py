@@ -53,7 +53,7 @@ class _MomentsPass(Pass[Moments]):
     width: int
     method: str
 
-    def look(self, block: Block) -> Moments:
+    def over_block(self, block: Block) -> Moments:
         assert isinstance(block.points, Dense)
         return Moments.of(block.points.values, pairs=self.method == WHITEN)
 

@@ -29,7 +29,7 @@ class Pass(ABC, Generic[T]):
     """
 
     @abstractmethod
-    def look(self, block: Block) -> T:
+    def over_block(self, block: Block) -> T:
         """The findings in one block."""
 
     @abstractmethod
@@ -50,7 +50,7 @@ class Pass(ABC, Generic[T]):
     def over_partition(self, blocks: Iterable[Block]) -> list[T]:
         """A list that holds the partition's merged findings, or is empty if there are no blocks."""
         held: list[T] = []
-        for found in map(self.look, blocks):
+        for found in map(self.over_block, blocks):
             held = [self.merge([*held, found]) if held else found]
         return held
 
@@ -65,8 +65,8 @@ class Together(Pass[list[Any]]):
 
     passes: Sequence[Pass[Any]]
 
-    def look(self, block: Block) -> list[Any]:
-        return [each.look(block) for each in self.passes]
+    def over_block(self, block: Block) -> list[Any]:
+        return [each.over_block(block) for each in self.passes]
 
     def merge(self, findings: list[list[Any]]) -> list[Any]:
         return [each.merge([part[at] for part in findings]) for at, each in enumerate(self.passes)]
@@ -78,7 +78,7 @@ class Together(Pass[list[Any]]):
 class AllRows(Pass[Block]):
     """Collects all usable rows as one block. The caller must know that they fit in memory."""
 
-    def look(self, block: Block) -> Block:
+    def over_block(self, block: Block) -> Block:
         return block
 
     def merge(self, findings: list[Block]) -> Block:
@@ -98,11 +98,11 @@ class Sample(Pass[Block]):
     count: int
     seed: int
 
-    def look(self, block: Block) -> Block:
+    def over_block(self, block: Block) -> Block:
         return uniform_sample(replace(block, rows=None), self.count, self.seed)
 
     def merge(self, findings: list[Block]) -> Block:
-        return self.look(join(findings))
+        return self.over_block(join(findings))
 
     def result_bytes(self, row_bytes: int) -> int:
         return self.count * row_bytes

@@ -39,7 +39,7 @@ def count_share(dataset: Dataset, options: Options) -> tuple[Dataset, Options]:
 class _CountRows(Pass[None]):
     """A pass that finds nothing. It is run for the tally of rows that every pass returns."""
 
-    def look(self, block: Block) -> None:
+    def over_block(self, block: Block) -> None:
         return None
 
     def merge(self, findings: list[None]) -> None:

@@ -106,7 +106,7 @@ class _SMMPass(Pass[SMM]):
 
     options: Options
 
-    def look(self, block: Block) -> SMM:
+    def over_block(self, block: Block) -> SMM:
         return smm_after_rows(None, block, self.options)
 
     def merge(self, findings: list[SMM]) -> SMM:

@@ -184,8 +184,8 @@ def test_cells_hold_every_row_and_merge_in_any_grouping():
     rows = np.vstack([rng.normal(size=(3000, 3)), [[1e140, -1e140, 0]]])
     block = Block(plain.as_points(rows), np.arange(len(rows)))
     scan = CellScan(Problem.plain(EDGE, 10), 0.0, 1e-3, 200)
-    whole = scan.look(block)
-    parts = [scan.look(block.take(cut)) for cut in np.split(block.ids, [0, 5, 100, 2000])]
+    whole = scan.over_block(block)
+    parts = [scan.over_block(block.take(cut)) for cut in np.split(block.ids, [0, 5, 100, 2000])]
     merged = scan.merge([scan.merge(parts[:3]), scan.merge(parts[3:])])
     assert 25 < len(whole.rows) <= 200
     assert ((rows[:, None] >= whole.lows) & (rows[:, None] <= whole.highs)).all(2).any(1).all()

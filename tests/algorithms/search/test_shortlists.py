@@ -97,7 +97,9 @@ def test_a_scan_for_sums_skips_rows_but_none_of_the_largest(shape, shift, dtype)
     assert set(np.flatnonzero(sums >= floor)) <= set(hopeful)
     assert len(hopeful) < 400 or shape != "uniform"
     for k in (20, 60):
-        largest = LargestSums(anchors, k, floor, thins=False).look(Block(points, np.arange(500)))
+        largest = LargestSums(anchors, k, floor, thins=False).over_block(
+            Block(points, np.arange(500))
+        )
         assert largest == pytest.approx(np.maximum(np.sort(sums)[-k:], floor))
 
 
@@ -116,7 +118,7 @@ def test_a_scan_for_clusters_finds_the_true_radius_despite_thinning(shape, metri
     assert len(thinned(points, points.take(centers))[0]) < 1500
     owners, gaps = clustered(points, points.take(centers))
     assert gaps == pytest.approx(distances[np.arange(3000), owners], rel=1e-9, abs=1e-9)
-    cover = CoverScan(points.take(centers), 7).look(Block(points, np.arange(3000)))
+    cover = CoverScan(points.take(centers), 7).over_block(Block(points, np.arange(3000)))
     assert (cover.radii.max(), cover.sizes.sum()) == (
         pytest.approx(distances.min(axis=1).max()),
         3000,
@@ -140,7 +142,7 @@ def test_thinning_keeps_lone_rows_and_challengers_keep_their_ids():
         True,
         rng,
     )
-    found = probe.look(Block(points, np.arange(len(rows)))).rows
+    found = probe.over_block(Block(points, np.arange(len(rows)))).rows
     assert 8009 in found.ids
     assert (found.points.values == rows[found.ids]).all()
 
@@ -153,9 +155,11 @@ def test_a_thinned_scan_for_sums_finds_the_largest(metric):
     measured, found = top_sums(points, anchors, 30, 0.0, thin=True)
     assert len(set(measured)) == len(measured) < 0.6 * len(rows)
     assert found == pytest.approx(sums[measured])
-    largest = LargestSums(anchors, 30, 0.0).look(block)
+    largest = LargestSums(anchors, 30, 0.0).over_block(block)
     assert largest == pytest.approx(np.sort(sums)[-30:])
     problem, rng = Problem.plain(OBJECTIVES["remote-clique"], 4), np.random.default_rng(0)
-    found = CandidateScan.around(problem, block.take(slice(4)), 2000, 12, True, rng).look(block)
+    found = CandidateScan.around(problem, block.take(slice(4)), 2000, 12, True, rng).over_block(
+        block
+    )
     assert found.largest == pytest.approx(np.sort(sums)[-4:])
     assert (found.rows.points.values == points.values[found.rows.ids]).all()

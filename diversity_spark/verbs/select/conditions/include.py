@@ -99,7 +99,7 @@ def find_included(dataset: Dataset, included: Included) -> tuple[Block, Dataset]
     _check_matches(included, np.bincount(numbers, minlength=len(included)) - wanted, dataset)
     assert found is not None
     places = np.argsort(np.argsort(included.numbers, kind="stable"))
-    rows = dataset.through_steps(_FirstMatches(wanted).look(found).take(places))
+    rows = dataset.through_steps(_FirstMatches(wanted).over_block(found).take(places))
     if not reader.carry:
         return rows.without(MATCH), dataset
     # A DataFrame's rows have no lasting ids, so rows with equal points are told apart by their
@@ -118,13 +118,13 @@ class _FirstMatches(Pass[Block]):
 
     counts: np.ndarray
 
-    def look(self, block: Block) -> Block:
+    def over_block(self, block: Block) -> Block:
         numbers = block.tags[MATCH]
         rows = by_label(np.flatnonzero(numbers >= 0), numbers)
         return block.take(rows[first_of_each(numbers[rows], self.counts.copy())])
 
     def merge(self, findings: list[Block]) -> Block:
-        return self.look(join(findings))
+        return self.over_block(join(findings))
 
     def result_bytes(self, row_bytes: int) -> int:
         return int(self.counts.sum()) * row_bytes
@@ -133,11 +133,11 @@ class _FirstMatches(Pass[Block]):
 class _MostSimilarRow(Pass[Block]):
     """The pass that finds the first input row with the most cells equal to an unmatched row's."""
 
-    def look(self, block: Block) -> Block:
+    def over_block(self, block: Block) -> Block:
         return block.take(np.argmax(block.tags[MATCH], keepdims=True))
 
     def merge(self, findings: list[Block]) -> Block:
-        return self.look(join(findings))
+        return self.over_block(join(findings))
 
     def result_bytes(self, row_bytes: int) -> int:
         return row_bytes

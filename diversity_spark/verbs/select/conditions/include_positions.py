@@ -28,7 +28,7 @@ class AtPositions(Pass[Block]):
     def __len__(self) -> int:
         return len(self.ids)
 
-    def look(self, block: Block) -> Block:
+    def over_block(self, block: Block) -> Block:
         return block.take(np.flatnonzero(np.isin(block.ids, self.ids)))
 
     def merge(self, findings: list[Block]) -> Block:

@@ -187,7 +187,7 @@ class _PointSample(Pass[Block]):
     count: int
     seed: int
 
-    def look(self, block: Block) -> Block:
+    def over_block(self, block: Block) -> Block:
         keys = scramble(point_hashes(block.points), self.seed).view(np.int64)
         return self._lowest(Block(block.points, keys))
 
@@ -212,7 +212,7 @@ class _MostIsolated(Pass[_RankedPoints]):
     floor: float
     count: int
 
-    def look(self, block: Block) -> _RankedPoints:
+    def over_block(self, block: Block) -> _RankedPoints:
         rows, isolations = self.isolation().at_least(self.floor, block.points)
         hashes = point_hashes(block.points.take(rows))
         return self.merge([_RankedPoints(hashes, isolations, np.ones(len(rows), np.int64))])
@@ -235,7 +235,7 @@ class _FirstCopies(Pass[np.ndarray]):
     hash: int
     count: int
 
-    def look(self, block: Block) -> np.ndarray:
+    def over_block(self, block: Block) -> np.ndarray:
         return self.merge([block.ids[point_hashes(block.points) == self.hash]])
 
     def merge(self, findings: list[np.ndarray]) -> np.ndarray:

@@ -48,12 +48,12 @@ class DelegateRequest(Pass[Block]):
         # The margin covers rounding in the sums of radii and in the distances.
         return cls(points, counts, float(coreset.radii[chosen].max()) * (1 + 1e-8))
 
-    def look(self, block: Block) -> Block:
+    def over_block(self, block: Block) -> Block:
         """The block's rows in a maximum matching, which prefers rows near their centers."""
         return block.take(match(block.points, self))
 
     def merge(self, findings: list[Block]) -> Block:
-        return reduce(lambda held, more: self.look(join([held, more])), findings)
+        return reduce(lambda held, more: self.over_block(join([held, more])), findings)
 
     def result_bytes(self, row_bytes: int) -> int:
         return int(self.counts.sum()) * row_bytes

@@ -71,7 +71,7 @@ class _CoreSetPass(Pass[CoreSet]):
     builder: CoreSetBuilder
     load: Workload
 
-    def look(self, block: Block) -> CoreSet:
+    def over_block(self, block: Block) -> CoreSet:
         return self.builder.build(block)
 
     def merge(self, findings: list[CoreSet]) -> CoreSet:

@@ -90,7 +90,7 @@ class CandidateScan(Pass[Candidates]):
         # The tasks need only the picks' points and tags, so do not send them the whole rows.
         return cls(problem, replace(picks, rows=None), strata, sampler, thins)
 
-    def look(self, block: Block) -> Candidates:
+    def over_block(self, block: Block) -> Candidates:
         return self._by_clearance(block, self.sampler) if self.sampler else self._by_sum(block)
 
     def merge(self, findings: list[Candidates]) -> Candidates:

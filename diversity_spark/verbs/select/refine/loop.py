@@ -200,7 +200,7 @@ class _Refinement:
         if not self.has_all_rows:
             self.bound_cover_by_volume(budget.work(_VOLUME_SHARE))
         elif cells := self._cell_scan(budget.memory):
-            self._bound_by_volume(cells.look(self.pool).boxes, budget.work(_VOLUME_SHARE))
+            self._bound_by_volume(cells.over_block(self.pool).boxes, budget.work(_VOLUME_SHARE))
         self.bound_by_diameters(budget)
         self._run_bound_search(budget)
         if stage is _NORMAL and not self.is_proven() and (bound_scan := self._best_scan_bound()):

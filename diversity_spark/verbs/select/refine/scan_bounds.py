@@ -70,7 +70,7 @@ class LargestSums(ScanBound[np.ndarray]):
         """The k largest of `sums` in rising order, filled up with the floor if there are fewer."""
         return self.merge([sums, np.full(self.k, self.floor)])
 
-    def look(self, block: Block) -> np.ndarray:
+    def over_block(self, block: Block) -> np.ndarray:
         return self.padded(self.above_floor(block)[1])
 
     def merge(self, findings: list[np.ndarray]) -> np.ndarray:
@@ -97,7 +97,7 @@ class CoverScan(ScanBound[Cover]):
     centers: Points
     k: int
 
-    def look(self, block: Block) -> Cover:
+    def over_block(self, block: Block) -> Cover:
         owners, gaps = clustered(block.points, self.centers)
         radii = np.zeros(len(self.centers))
         np.maximum.at(radii, owners, gaps)

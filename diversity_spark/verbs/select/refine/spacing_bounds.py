@@ -99,7 +99,7 @@ class CellScan(Pass[Cells]):
         side = points.metric.chord_range(spacing)[1] * (2 * problem.k / most) ** (1 / dimensions)
         return cls(problem, value, float(side) / _FINER, most)
 
-    def look(self, block: Block) -> Cells:
+    def over_block(self, block: Block) -> Cells:
         if GAP in block.tags:
             caps = self.problem.caps(block)
             block = block.take(np.flatnonzero(caps >= self.value * (1 - ROUNDING)))
@@ -145,7 +145,7 @@ class CliqueCoverScan(Pass[np.ndarray]):
             return None
         return cls(np.geomspace(low, high, _DIAMETERS + 1)[1:], region_rows)
 
-    def look(self, block: Block) -> np.ndarray:
+    def over_block(self, block: Block) -> np.ndarray:
         return self.count(block.points)
 
     def count(self, points: Points) -> np.ndarray:

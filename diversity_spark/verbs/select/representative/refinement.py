@@ -251,7 +251,7 @@ class _MedoidRefinement:
 
     def _scan(self, work: Pass[T]) -> T:
         if self._pool_has_all:
-            return work.look(self.sample)
+            return work.over_block(self.sample)
         self.scans += 1
         return self.dataset.scan(work, "Scanning for better rows")
 

@@ -201,7 +201,7 @@ class GapSumScan(Pass[GapSum]):
     k: int
     finder: CandidateFinder | None
 
-    def look(self, block: Block) -> GapSum:
+    def over_block(self, block: Block) -> GapSum:
         picks, finder = self.picks(), self.finder
         owners, gaps = clusters_of(block, picks)
         candidates = finder.find(block, picks, owners, gaps) if finder else None
@@ -228,7 +228,7 @@ class SampledCosts(Pass[np.ndarray]):
     share: float
     seed: int
 
-    def look(self, block: Block) -> np.ndarray:
+    def over_block(self, block: Block) -> np.ndarray:
         rows, weights = draw(block, self.share, self.seed)
         return np.array([(clusters_of(rows, picks)[1] * weights).sum() for picks in self.draws()])
 
@@ -258,7 +258,7 @@ class ListScan(Pass[WeightedLists]):
     share: float
     seed: int
 
-    def look(self, block: Block) -> WeightedLists:
+    def over_block(self, block: Block) -> WeightedLists:
         rows, weights = draw(block, self.share, self.seed)
         if not rows:
             return []

@@ -49,7 +49,7 @@ def test_a_scan_for_sums_keeps_the_best_rows_within_the_quotas(weight):
         OBJECTIVES[CLIQUE], Quota(8, 2, 2), 0, Scoring(weight, 0.0, 1.0, 5.0), (GROUP, SCORE)
     )
     picks = rows.take(problem.quota.best(np.linalg.norm(points, axis=1) * scores**0.2, groups))
-    leaders = CandidateScan.around(problem, picks, 5000, 48, False, rng).look(rows).leaders
+    leaders = CandidateScan.around(problem, picks, 5000, 48, False, rng).over_block(rows).leaders
 
     sums = np.linalg.norm(points[:, None] - points[picks.ids], axis=2).sum(axis=1)
     merits = (1 - weight) * sums + 7 * weight * 5 * scores / 2

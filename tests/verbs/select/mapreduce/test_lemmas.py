@@ -83,7 +83,7 @@ def test_instantiation_loses_at_most_two_radii_a_term(name, terms, seed):
     demand = DelegateRequest.of(coreset, clusters)
     # Other partitions than those of the first round.
     parts = [block_of(values, rows) for rows in partitions_of(values, seed + 1) if len(rows)]
-    rows = demand.merge([demand.look(part) for part in parts])
+    rows = demand.merge([demand.over_block(part) for part in parts])
     assert len(set(rows.ids)) == len(rows) == K
     gaps = cdist(centers.values[clusters], values[rows.ids])
     assert matched(gaps <= coreset.radius * (1 + 1e-7)) == K
