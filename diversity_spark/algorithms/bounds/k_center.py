@@ -1,7 +1,5 @@
 """A heuristic for the k-center problem: a few points that cover the rest within a small radius."""
 
-from typing import Any
-
 import numpy as np
 
 from diversity_spark.compute.geometry.farthest_first import farthest_first
@@ -13,6 +11,7 @@ from diversity_spark.compute.geometry.pairwise import (
     distance_lookup,
 )
 from diversity_spark.compute.kernels.jit import noalloc_kernel
+from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.points import Points
 
 _MOST_ROUNDS, _WORK = 20, 1e8  # Limits on moving the centers: a smaller radius against time.
@@ -43,7 +42,7 @@ def k_center(points: Points, count: int) -> Points:
 
 @noalloc_kernel
 def _move_to_middles(
-    distances: Any, members: np.ndarray, starts: np.ndarray, centers: np.ndarray
+    distances: np.ndarray | View, members: np.ndarray, starts: np.ndarray, centers: np.ndarray
 ) -> None:
     """Each cluster's `members` come outermost first, so that a poor choice shows at once."""
     for cluster in range(len(centers)):

@@ -7,7 +7,6 @@ dimensions, and by term for sparse cosine.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from diversity_spark.compute.kernels.hashing import fibonacci_hash
 from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
 from diversity_spark.compute.kernels.simd import load_first, splat, total
 from diversity_spark.compute.metrics.distance import distance
-from diversity_spark.compute.metrics.metric import COSINE, frozen
+from diversity_spark.compute.metrics.metric import COSINE, View, frozen
 from diversity_spark.compute.metrics.points import Dense, Points, Sparse, to_common_layout
 
 # A point within this share of a bound is left to the exact kernel.
@@ -69,8 +68,8 @@ def assign(
 
 @noalloc_kernel
 def _assign(
-    points: Any,
-    centers: Any,
+    points: View,
+    centers: View,
     threshold: float,
     earliest: np.ndarray,
     owners: np.ndarray,

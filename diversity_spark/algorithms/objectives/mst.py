@@ -1,11 +1,12 @@
 """Minimum spanning trees, by Prim's algorithm."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from diversity_spark.compute.geometry.pairwise import between
 from diversity_spark.compute.kernels.jit import noalloc_kernel
+from diversity_spark.compute.metrics.metric import View
 
 
 class SpanningTree(NamedTuple):
@@ -16,7 +17,9 @@ class SpanningTree(NamedTuple):
     lengths: np.ndarray
 
 
-def spanning_tree(distances: Any, members: np.ndarray, penalties: np.ndarray) -> SpanningTree:
+def spanning_tree(
+    distances: np.ndarray | View, members: np.ndarray, penalties: np.ndarray
+) -> SpanningTree:
     """The tree over `members`. A link costs its distance and the `penalties` of both its ends."""
     n = len(members)
     tree = SpanningTree(members.copy(), np.zeros(n, np.int64), np.full(n, np.inf))
@@ -27,7 +30,7 @@ def spanning_tree(distances: Any, members: np.ndarray, penalties: np.ndarray) ->
 
 @noalloc_kernel
 def _prim(
-    distances: Any,
+    distances: np.ndarray | View,
     penalties: np.ndarray,
     members: np.ndarray,
     parents: np.ndarray,

@@ -4,12 +4,12 @@ It is no measure of diversity: its value depends on every row, and not on the pi
 not in the table that `evaluate` and `stream` read, and the package `representative` solves it.
 """
 
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from diversity_spark.algorithms.objectives.objective import Family, Objective
 
 
-def _needs_all_rows(*_: Any) -> NoReturn:
+def _needs_all_rows(*_: object) -> NoReturn:
     raise TypeError("representative has no value, solver or bound on the picks alone")
 
 

@@ -1,13 +1,12 @@
 """Travelling-salesman tours: exact, by 2-opt and Or-opt with kicks, and Held and Karp's floor."""
 
-from typing import Any
-
 import numpy as np
 
 from diversity_spark.algorithms.objectives.mst import spanning_tree
 from diversity_spark.compute.geometry.neighbours import nearest_neighbours
 from diversity_spark.compute.geometry.pairwise import between, distance_lookup
 from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
+from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.points import Points
 
 NEIGHBOURS = 10  # The links that a move may add at a point: rarer gains against quicker moves.
@@ -46,7 +45,11 @@ def short_length(points: Points, kicks: int) -> float:
 
 
 def shorten(
-    distances: Any, near: np.ndarray, tour: np.ndarray, kicks: int, rng: np.random.Generator
+    distances: np.ndarray | View,
+    near: np.ndarray,
+    tour: np.ndarray,
+    kicks: int,
+    rng: np.random.Generator,
 ) -> float:
     """Shorten `tour`, an order of all the points, in place, and return its length."""
     k = len(tour)
@@ -58,7 +61,7 @@ def shorten(
 
 
 @noalloc_kernel
-def _nearest_neighbour_tour(distances: Any, tour: np.ndarray) -> None:
+def _nearest_neighbour_tour(distances: np.ndarray | View, tour: np.ndarray) -> None:
     for at in range(1, len(tour)):
         best, least = at, np.inf
         for i in range(at, len(tour)):
@@ -70,7 +73,7 @@ def _nearest_neighbour_tour(distances: Any, tour: np.ndarray) -> None:
 
 @noalloc_kernel
 def _iterated_local_search(
-    distances: Any,
+    distances: np.ndarray | View,
     near: np.ndarray,
     kicks: np.ndarray,
     best: np.ndarray,
@@ -114,7 +117,7 @@ def _iterated_local_search(
 
 @inline_kernel
 def _improving_move(
-    distances: Any, near: np.ndarray, tour: np.ndarray, places: np.ndarray, b: int
+    distances: np.ndarray | View, near: np.ndarray, tour: np.ndarray, places: np.ndarray, b: int
 ) -> tuple[int, int, int, int, int, int]:
     """The ends of the links that a move which drops a link of `b` would drop, or -1s."""
     k = len(tour)
@@ -160,7 +163,7 @@ def _reverse(tour: np.ndarray, places: np.ndarray, a: int, b: int, c: int) -> No
         places[tour[i]], places[tour[j]] = i + k * (i < 0), j + k * (j < 0)
 
 
-def held_karp_floor(distances: Any, k: int, tour: float, rounds: int) -> float:
+def held_karp_floor(distances: np.ndarray | View, k: int, tour: float, rounds: int) -> float:
     """Held and Karp's floor under every tour of k ≥ 3 points, given the length of one.
 
     A tour is a spanning tree of points 1 to k − 1 and two links from point 0. It pays each point's

@@ -7,7 +7,6 @@ feasible, and the bounds rest on the radii alone.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from diversity_spark.compute.block import GAP, GROUP, SCORE, Block
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.labels import by_label
 from diversity_spark.compute.metrics.distance import distance
+from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.points import Points
 
 # Rows spread within the groups, for each pick; and rows sampled for each of those. More of either
@@ -81,7 +81,7 @@ def _spread_by_group(points: Points, groups: np.ndarray, lots: np.ndarray, k: in
 
 
 @noalloc_kernel
-def _traverse_each(view: Any, starts: np.ndarray, count: int, gaps: np.ndarray) -> None:
+def _traverse_each(view: View, starts: np.ndarray, count: int, gaps: np.ndarray) -> None:
     """Farthest-first within each stretch of points. A pick's gap becomes negative."""
     for stretch in range(len(starts) - 1):
         first, stop = starts[stretch], starts[stretch + 1]

@@ -7,7 +7,6 @@ farther off, which a search needs when several picks have to move together.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from diversity_spark.compute.geometry.nearest import two_nearest
 from diversity_spark.compute.geometry.neighbours import nearest_neighbours
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.metrics.distance import distance
+from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.points import Points, to_common_layout
 
 # The other picks that a clearance is measured to. More is truer in many dimensions, and slower.
@@ -89,10 +89,10 @@ def best_per_slot(slots: np.ndarray, scores: np.ndarray) -> np.ndarray:
 
 @noalloc_kernel
 def _compete(
-    points: Any,
-    picks: Any,
-    sampler: Any,
-    worth: Any,
+    points: View,
+    picks: View,
+    sampler: tuple[np.ndarray, np.ndarray],
+    worth: tuple[float, np.ndarray, np.ndarray],
     owners: np.ndarray,
     eligible: np.ndarray,
     limits: np.ndarray,

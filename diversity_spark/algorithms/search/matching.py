@@ -10,7 +10,6 @@ the points are too many for that, the matching is that of a shortlist of outlyin
 
 import logging
 import math
-from typing import Any
 
 import numpy as np
 
@@ -29,7 +28,7 @@ from diversity_spark.compute.geometry.pairwise import (
 )
 from diversity_spark.compute.kernels.blas import one_thread
 from diversity_spark.compute.kernels.jit import noalloc_kernel
-from diversity_spark.compute.metrics.metric import COSINE, EUCLIDEAN
+from diversity_spark.compute.metrics.metric import COSINE, EUCLIDEAN, View
 from diversity_spark.compute.metrics.points import Dense, Points
 
 log = logging.getLogger(__name__)
@@ -158,7 +157,7 @@ def _match(
 
 @noalloc_kernel
 def _take_pairs(
-    distances: Any,
+    distances: np.ndarray | View,
     balls: Balls,
     left: np.ndarray,
     reaches: np.ndarray,

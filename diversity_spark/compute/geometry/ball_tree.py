@@ -1,11 +1,12 @@
 """A tree of nested balls, for farthest-point queries under any metric."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from diversity_spark.compute.geometry.pairwise import between
 from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
+from diversity_spark.compute.metrics.metric import View
 
 # Smaller leaves let a query skip more points, and make it visit more balls.
 _LEAF_POINTS = 16
@@ -27,7 +28,7 @@ class Balls(NamedTuple):
     radii: np.ndarray
 
 
-def nest(distances: Any, n: int) -> Balls:
+def nest(distances: np.ndarray | View, n: int) -> Balls:
     """The tree over the `n` points of what `distance_lookup` returned."""
     starts, stops, halves, centers, lasts = np.zeros((5, n + 1), np.int64)
     stops[0] = n
@@ -37,7 +38,9 @@ def nest(distances: Any, n: int) -> Balls:
 
 
 @inline_kernel
-def _measure(distances: Any, origin: int, members: np.ndarray, out: np.ndarray) -> int:
+def _measure(
+    distances: np.ndarray | View, origin: int, members: np.ndarray, out: np.ndarray
+) -> int:
     """Fill `out`, by position, with the members' distances from `origin`; return the farthest."""
     far = members[0]
     for i in members:
@@ -48,7 +51,7 @@ def _measure(distances: Any, origin: int, members: np.ndarray, out: np.ndarray) 
 
 
 @noalloc_kernel
-def _nest(distances: Any, balls: Balls, to_a: np.ndarray, to_b: np.ndarray) -> None:
+def _nest(distances: np.ndarray | View, balls: Balls, to_a: np.ndarray, to_b: np.ndarray) -> None:
     ball, count = 0, 1
     while ball < count:
         start, stop = balls.starts[ball], balls.stops[ball]
@@ -81,7 +84,12 @@ def _nest(distances: Any, balls: Balls, to_a: np.ndarray, to_b: np.ndarray) -> N
 
 @inline_kernel
 def farthest_after(
-    distances: Any, balls: Balls, i: int, left: np.ndarray, stack: np.ndarray, reaches: np.ndarray
+    distances: np.ndarray | View,
+    balls: Balls,
+    i: int,
+    left: np.ndarray,
+    stack: np.ndarray,
+    reaches: np.ndarray,
 ) -> tuple[int, float, int]:
     """The farthest point from `i` among the later positions with copies `left`, or -1.
 

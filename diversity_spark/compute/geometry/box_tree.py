@@ -396,7 +396,7 @@ def _to_boxes(tree: BoxTree, octet: int, rank: int, farthest: bool) -> Any:
 
 
 @inline_kernel
-def _to_points(tree: BoxTree, slot: int, pick: Any) -> Any:
+def _to_points(tree: BoxTree, slot: int, pick: tuple[float, ...]) -> Any:
     """The gaps from `pick` to the points from `slot` on, in the form that `_as_distance` takes."""
     apart = together = splat(0.0, OCTET)
     for axis in range(len(tree.axes)):

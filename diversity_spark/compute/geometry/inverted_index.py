@@ -1,14 +1,14 @@
 """An inverted index of sparse centers, which finds what a point shares with each of them."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from diversity_spark.compute.kernels.hashing import fibonacci_hash
 from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
 from diversity_spark.compute.kernels.simd import unsigned
-from diversity_spark.compute.metrics.metric import MANHATTAN, OVERLAP, frozen
+from diversity_spark.compute.metrics.metric import MANHATTAN, OVERLAP, SparseView, frozen
 from diversity_spark.compute.metrics.points import Sparse
 
 # A term is common if one center in this many has it, and at least as many do. A common term gets
@@ -59,7 +59,7 @@ def index(centers: Sparse) -> Postings:
 
 
 @inline_kernel
-def _bucket(postings: Postings, term: int) -> Any:
+def _bucket(postings: Postings, term: int) -> np.uint64:
     return fibonacci_hash(term) >> postings.shift
 
 
@@ -72,9 +72,9 @@ def _fill(entries: Entries, postings: Postings) -> None:
         starts[bucket] += starts[bucket - 1]
     for center in range(len(offsets) - 1):
         for entry in range(offsets[center], offsets[center + 1]):
-            bucket = _bucket(postings, terms[entry])
-            starts[bucket] -= 1
-            at = starts[bucket]
+            home = _bucket(postings, terms[entry])
+            starts[home] -= 1
+            at = starts[home]
             postings.terms[at], postings.centers[at] = terms[entry], center
             postings.values[at] = values[entry]
     for bucket in range(len(starts) - 1):
@@ -104,7 +104,7 @@ def _share(form: int, x: float, y: float) -> float:
 
 @inline_kernel
 def fill_shares(
-    form: int, entries: Any, i: int, postings: Postings, first: int, shares: np.ndarray
+    form: int, entries: SparseView, i: int, postings: Postings, first: int, shares: np.ndarray
 ) -> None:
     """Point i's dot product with each center from `first` on, summed as `distance` sums it.
 

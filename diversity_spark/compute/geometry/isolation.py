@@ -1,7 +1,6 @@
 """How isolated a point is: its distance to the tenth nearest other point of a sample."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from diversity_spark.compute.geometry.nearest import nearest
 from diversity_spark.compute.geometry.several_nearest import several_nearest
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.metrics.distance import distance
+from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.points import Points, to_common_layout
 
 # With a lower rank, a few stray points in the sample would vouch for the others near them. A small
@@ -59,8 +59,8 @@ class Isolation:
 
 @noalloc_kernel
 def _clear(
-    points: Any,
-    sample: Any,
+    points: View,
+    sample: View,
     pivots: np.ndarray,
     around: np.ndarray,
     rank: int,

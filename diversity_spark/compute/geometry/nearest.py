@@ -4,7 +4,7 @@
 `two_nearest` may rank the centers in float32, and also bounds the distance to the next one.
 """
 
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from diversity_spark.compute.geometry.screens import Gaps, update_gaps
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.kernels.simd import load, splat, store, where
 from diversity_spark.compute.metrics.distance import distance
+from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.points import Dense, Points, to_common_layout
 
 # Fewer points than this do not repay building a k-d tree or a float32 table of the centers.
@@ -60,7 +61,12 @@ def _by_kd_tree(points: Points, centers: Points, state: Gaps) -> np.ndarray:
 
 @noalloc_kernel
 def _settle(
-    points: Any, rows: np.ndarray, centers: Any, found: np.ndarray, gaps: Any, owners: Any
+    points: View,
+    rows: np.ndarray,
+    centers: View,
+    found: np.ndarray,
+    gaps: np.ndarray,
+    owners: np.ndarray,
 ) -> None:
     for place, i in enumerate(rows):
         for j in found[place]:
@@ -105,8 +111,8 @@ def two_nearest(points: Points, centers: Points) -> tuple[np.ndarray, np.ndarray
 
 @noalloc_kernel
 def _rank(
-    points: Any,
-    centers: Any,
+    points: View,
+    centers: View,
     table: np.ndarray,
     origin: np.ndarray,
     scale: float,

@@ -5,7 +5,7 @@ point meets every center, and each SIMD lane keeps only its two lowest float32 k
 distance then decides among the centers that rounding leaves in doubt, so the results are the same.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -28,7 +28,7 @@ from diversity_spark.compute.kernels.simd import (
     where,
 )
 from diversity_spark.compute.metrics.distance import distance
-from diversity_spark.compute.metrics.metric import COSINE, EUCLIDEAN, frozen
+from diversity_spark.compute.metrics.metric import COSINE, EUCLIDEAN, View, frozen
 from diversity_spark.compute.metrics.points import Dense, Points, to_common_layout
 
 # Twelve rows by a tile take 24 of AVX-512's 32 registers. Without them the screen is used.
@@ -115,7 +115,13 @@ def by_products(points: Dense, centers: Dense) -> tuple[np.ndarray, np.ndarray]:
 
 @noalloc_kernel
 def _rank(
-    points: Any, centers: Any, frame: Any, tiled: Any, scratch: Any, owners: Any, gaps: Any
+    points: View,
+    centers: View,
+    frame: tuple[int, np.ndarray, np.ndarray, float],
+    tiled: tuple[np.ndarray, np.ndarray, float, int],
+    scratch: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    owners: np.ndarray,
+    gaps: np.ndarray,
 ) -> None:
     table, sizes, error, count = tiled
     stage, lengths, keys, winners = scratch
@@ -155,7 +161,13 @@ def _rank(
 
 @inline_kernel
 def _meet(
-    stage: np.ndarray, r: int, table: np.ndarray, tile: int, sizes: Any, keys: Any, winners: Any
+    stage: np.ndarray,
+    r: int,
+    table: np.ndarray,
+    tile: int,
+    sizes: np.ndarray,
+    keys: np.ndarray,
+    winners: np.ndarray,
 ) -> None:
     """Show a tile of centers to the staged rows from `r` on."""
     s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = s9 = s10 = s11 = load(sizes, tile * TILE, TILE)

@@ -4,7 +4,7 @@ Dense points meet a tile of others, a lane each. Sparse points meet an inverted 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -70,16 +70,16 @@ def _scales(points: Points) -> np.ndarray:
     return np.asarray(points.view.scales) if points.metric.form == COSINE else np.empty(0)
 
 
-def _widened(points: Dense, band: slice) -> DenseAngular:
+def _widened(points: Dense, band: slice) -> View:
     values = points.values[band].astype(np.float64, copy=False)
-    return DenseAngular(*frozen(values, _scales(points)[band]))
+    return cast(View, DenseAngular(*frozen(values, _scales(points)[band])))
 
 
 @noalloc_kernel
 def _fill_dense(
     form: int,
-    a: DenseAngular,
-    b: DenseAngular,
+    a: View,
+    b: View,
     tile: np.ndarray,
     parts: np.ndarray,
     out: np.ndarray,

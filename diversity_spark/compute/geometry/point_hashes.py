@@ -1,7 +1,5 @@
 """A 64-bit hash of each point that does not depend on its layout, its precision or its place."""
 
-from typing import Any
-
 import numpy as np
 
 from diversity_spark.compute.kernels.hashing import MULTIPLIER
@@ -28,7 +26,7 @@ def point_hashes(points: Points) -> np.ndarray:
 
 
 @inline_kernel
-def _term(index: Any, value: np.uint64) -> np.uint64:
+def _term(index: int | np.int64, value: np.uint64) -> np.uint64:
     """`value` has the bits of a float64. Zero, with either sign, gives 0."""
     mixed = (value ^ (value >> np.uint64(32))) * MULTIPLIER + np.uint64(index)
     for _ in range(2):

@@ -5,7 +5,7 @@ most centers. The rest are measured, so the result does not depend on the BLAS o
 """
 
 from collections.abc import Iterator
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from diversity_spark.compute.geometry.pairwise import (
 )
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.metrics.distance import distance
-from diversity_spark.compute.metrics.metric import COSINE
+from diversity_spark.compute.metrics.metric import COSINE, View
 from diversity_spark.compute.metrics.points import Dense, Points, Sparse, to_common_layout
 
 # A k-d tree spends on each center that it finds what the matrix product spends on this many.
@@ -122,7 +122,12 @@ def _coordinates(points: Dense, band: slice) -> np.ndarray:
 
 @noalloc_kernel
 def _keep_nearest(
-    points: Any, first: int, centers: Any, possible: np.ndarray, found: np.ndarray, gaps: np.ndarray
+    points: View,
+    first: int,
+    centers: View,
+    possible: np.ndarray,
+    found: np.ndarray,
+    gaps: np.ndarray,
 ) -> None:
     """Measure the `possible` centers, which are few more than are wanted. Of equals, the first."""
     count = found.shape[1]

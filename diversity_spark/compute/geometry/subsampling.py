@@ -5,7 +5,6 @@ no bound rests on their precision.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from diversity_spark.compute.geometry.nearest import (
 from diversity_spark.compute.geometry.pairwise import distance_sums, measure_to
 from diversity_spark.compute.kernels.hashing import fibonacci_hash
 from diversity_spark.compute.kernels.jit import noalloc_kernel
-from diversity_spark.compute.metrics.metric import EUCLIDEAN
+from diversity_spark.compute.metrics.metric import EUCLIDEAN, View
 from diversity_spark.compute.metrics.minkowski import Euclidean
 from diversity_spark.compute.metrics.points import Dense, Points, to_common_layout
 
@@ -57,7 +56,7 @@ def thinned(points: Points, centers: Points) -> tuple[np.ndarray, np.ndarray] | 
 
 @noalloc_kernel
 def _thin(
-    points: Any,
+    points: View,
     origin: np.ndarray,
     scale: float,
     slots: np.ndarray,

@@ -12,7 +12,7 @@ import numpy as np
 from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
 from diversity_spark.compute.metrics.angle import angle, mean_arc_bound
 from diversity_spark.compute.metrics.metric import COSINE, Distances, Faults, Metric, frozen
-from diversity_spark.compute.metrics.points import Dense, Sparse
+from diversity_spark.compute.metrics.points import Dense, Points, Sparse
 from diversity_spark.compute.metrics.row_pairs import next_pair, sum_over_axes
 
 # Beyond this cosine the chord is used: a second pass over the rows, for the digits of the angle.
@@ -95,7 +95,8 @@ class Cosine(Metric):
     negative_type = True
     form = COSINE
 
-    def faults(self, raw: Dense | Sparse) -> Faults:
+    def faults(self, raw: Points) -> Faults:
+        assert isinstance(raw, Dense | Sparse)
         # Most dense rows show at their first value that they are not zero.
         doubtful = np.arange(len(raw))
         if isinstance(raw, Dense) and raw.values.size:
@@ -107,7 +108,8 @@ class Cosine(Metric):
             zero[doubtful] = squared_lengths(raw.take(doubtful)) < 1e-300
         return {"a zero vector, which has no direction": zero}
 
-    def view(self, points: Dense | Sparse) -> DenseAngular | SparseAngular:
+    def view(self, points: Points) -> DenseAngular | SparseAngular:
+        assert isinstance(points, Dense | Sparse)
         scales = 1.0 / np.sqrt(squared_lengths(points))
         if isinstance(points, Dense):
             return DenseAngular(*frozen(points.values, scales))

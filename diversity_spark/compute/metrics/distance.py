@@ -12,6 +12,7 @@ from numba.extending import overload
 
 from diversity_spark.compute.kernels import jit
 from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.overlap import Overlap
 
 _DISTANCES = {view: f for metric in METRICS.values() for view, f in metric.distances.items()}
@@ -23,7 +24,7 @@ _DIVISORS = {
 }
 
 
-def distance(a: Any, i: int, b: Any, j: int) -> float:
+def distance(a: View, i: int, b: View, j: int) -> float:
     """The float64 distance from point `i` of view `a` to point `j` of view `b`."""
     return _called_from_python(a, i, b, j)
 
@@ -37,7 +38,7 @@ def _compiled_distance(a: Any, i: Any, b: Any, j: Any) -> Callable[..., float]:
     return _DISTANCES[a.instance_class]
 
 
-def divisor(view: Any, apart: Any, shared: Any) -> Any:
+def divisor(view: View, apart: Any, shared: Any) -> Any:
     """The `divisor` of the view's metric, if that is an `Overlap`; else 1."""
     raise TypeError("Only kernels can call this.")
 
@@ -50,5 +51,5 @@ def _compiled_divisor(view: Any, apart: Any, shared: Any) -> Callable[..., Any]:
 
 
 @jit.noalloc_kernel
-def _called_from_python(a: Any, i: int, b: Any, j: int) -> float:
+def _called_from_python(a: View, i: int, b: View, j: int) -> float:
     return distance(a, i, b, j)

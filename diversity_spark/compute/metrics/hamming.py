@@ -5,7 +5,7 @@ from typing import Any
 from diversity_spark.compute.kernels.jit import inline_kernel
 from diversity_spark.compute.metrics.metric import Faults
 from diversity_spark.compute.metrics.overlap import BitRows, Overlap, SparseRows, overlap_distances
-from diversity_spark.compute.metrics.points import Bits, Dense, Sparse, rows_with
+from diversity_spark.compute.metrics.points import Bits, Dense, Points, Sparse, rows_with
 
 
 class BitStrings(BitRows):
@@ -30,9 +30,10 @@ class Hamming(Overlap):
     # It is the Manhattan distance between corners of a cube.
     negative_type = True
 
-    def faults(self, raw: Bits | Dense | Sparse) -> Faults:
+    def faults(self, raw: Points) -> Faults:
         if isinstance(raw, Bits):
             return {}
+        assert isinstance(raw, Dense | Sparse)
         # Read as "not zero", bytes and embeddings would all be alike.
         odd = rows_with(raw, (raw.values != 0) & (raw.values != 1))
         return {"a value other than 0 or 1 (bytes of bits need --packed-bits)": odd}

@@ -3,13 +3,20 @@
 Places become unit vectors, so the distance is the angle between them times the Earth's radius.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from diversity_spark.compute.metrics.angle import angle_from_chords, mean_arc_bound
-from diversity_spark.compute.metrics.metric import HAVERSINE, Distances, Faults, Metric, frozen
-from diversity_spark.compute.metrics.points import Dense
+from diversity_spark.compute.metrics.metric import (
+    HAVERSINE,
+    Distances,
+    Faults,
+    Lengths,
+    Metric,
+    frozen,
+)
+from diversity_spark.compute.metrics.points import Dense, Points
 
 # The mean radius of the WGS 84 ellipsoid.
 EARTH_RADIUS_KM = 6371.0088
@@ -38,13 +45,15 @@ class Haversine(Metric):
     norm = 2
     form = HAVERSINE
 
-    def faults(self, raw: Dense) -> Faults:
+    def faults(self, raw: Points) -> Faults:
+        assert isinstance(raw, Dense)
         latitude, longitude = raw.values.T
         # Longitudes run from -180 to 180 or from 0 to 360.
         off = (np.abs(latitude) > 90) | (longitude < -180) | (longitude > 360)
         return {"a place off the globe": off}
 
-    def prepare(self, raw: Dense) -> Dense:
+    def prepare(self, raw: Points) -> Dense:
+        assert isinstance(raw, Dense)
         latitude, longitude = raw.values.astype(np.float64).T
         # One place gets one vector: at the poles, and on either side of the date line.
         longitude = np.radians(np.where(longitude >= 180, longitude - 360, longitude))
@@ -52,13 +61,14 @@ class Haversine(Metric):
         axes = [ring * np.cos(longitude), ring * np.sin(longitude), np.sin(np.radians(latitude))]
         return Dense(raw.metric, np.column_stack(axes))
 
-    def view(self, points: Dense) -> Places:
+    def view(self, points: Points) -> Places:
+        assert isinstance(points, Dense)
         return Places(*frozen(points.values))
 
     def mean_bound(self, k: int) -> float:
         return mean_arc_bound(np.pi * EARTH_RADIUS_KM, k)
 
-    def chord_range(self, distance: Any) -> tuple[Any, Any]:
+    def chord_range(self, distance: Lengths) -> tuple[Lengths, Lengths]:
         chord = 2 * np.sin(np.minimum(distance / EARTH_RADIUS_KM, np.pi) / 2)
         # The vectors' lengths are 1 only to within rounding.
         return np.maximum(chord - 1e-14, 0), chord + 1e-14

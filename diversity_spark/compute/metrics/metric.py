@@ -4,14 +4,19 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, ClassVar, Protocol, TypeVar
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from diversity_spark.compute.metrics.points import Points
 
 # For each reason, the mask of the rows that it makes unusable.
 Faults = dict[str, np.ndarray]
 # For each class of view, the source of the kernel `(a, i, b, j) -> distance`.
 Distances = Mapping[type, Callable[..., float]]
+# One length, or an array of lengths.
+Lengths = TypeVar("Lengths", float, np.ndarray)
 
 # The forms: the formulas that the tuned kernels have code for. Kernels take one as a number.
 PLAIN, EUCLIDEAN, MANHATTAN, HAVERSINE, COSINE, OVERLAP = range(6)
@@ -30,6 +35,19 @@ class View(Protocol):
     words: np.ndarray  # Packed bits, (n, words).
     scales: np.ndarray  # Under cosine, the inverse length of each row.
     sizes: np.ndarray  # For sets, bits and counts, the sum of each row.
+
+
+class SparseView(Protocol):
+    """The fields that every view of sparse points has, whatever its metric. See `View`."""
+
+    @property
+    def offsets(self) -> np.ndarray: ...
+
+    @property
+    def indices(self) -> np.ndarray: ...
+
+    @property
+    def values(self) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -60,14 +78,14 @@ class Metric(ABC):
     form: ClassVar[int] = PLAIN
 
     @abstractmethod
-    def view(self, points: Any) -> tuple[np.ndarray, ...]:
+    def view(self, points: "Points") -> tuple[np.ndarray, ...]:
         """Prepared points as kernels take them: a named tuple of `frozen` arrays."""
 
-    def faults(self, raw: Any) -> Faults:
+    def faults(self, raw: "Points") -> Faults:
         """The raw rows that this metric cannot use, although their values are finite."""
         return {}
 
-    def prepare(self, raw: Any) -> Any:
+    def prepare(self, raw: "Points") -> "Points":
         """Usable raw rows as the points that this metric works on."""
         return raw
 
@@ -79,7 +97,7 @@ class Metric(ABC):
         """The distance between two points that are so similar; None if there is no such measure."""
         return None
 
-    def chord_range(self, distance: Any) -> tuple[Any, Any]:
+    def chord_range(self, distance: Lengths) -> tuple[Lengths, Lengths]:
         """The least and the most `norm` between two points that are `distance` apart."""
         return distance, distance
 

@@ -7,8 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diversity_spark.compute.kernels.jit import inline_kernel
-from diversity_spark.compute.metrics.metric import EUCLIDEAN, MANHATTAN, Distances, Metric, frozen
-from diversity_spark.compute.metrics.points import Dense, Sparse
+from diversity_spark.compute.metrics.metric import (
+    EUCLIDEAN,
+    MANHATTAN,
+    Distances,
+    Metric,
+    SparseView,
+    View,
+    frozen,
+)
+from diversity_spark.compute.metrics.points import Dense, Points, Sparse
 from diversity_spark.compute.metrics.row_pairs import FEW_AXES, next_pair, sum_over_axes
 
 
@@ -36,7 +44,7 @@ def _distances(
     """For each view, the distance that is `finish` of the sum of `term(x, y)` over the axes."""
     summed, term, finish = sum_over_axes(term), inline_kernel(term), inline_kernel(finish)
 
-    def dense(a: Any, i: int, b: Any, j: int) -> float:
+    def dense(a: View, i: int, b: View, j: int) -> float:
         if a.values.shape[1] > FEW_AXES:
             return finish(summed(a.values, i, b.values, j))
         total = 0.0
@@ -44,7 +52,7 @@ def _distances(
             total += term(np.float64(a.values[i, axis]), np.float64(b.values[j, axis]))
         return finish(total)
 
-    def sparse(a: Any, i: int, b: Any, j: int) -> float:
+    def sparse(a: SparseView, i: int, b: SparseView, j: int) -> float:
         p, p_stop, q, q_stop = a.offsets[i], a.offsets[i + 1], b.offsets[j], b.offsets[j + 1]
         total = 0.0
         while p < p_stop or q < q_stop:
@@ -60,7 +68,8 @@ class _Minkowski(Metric):
     negative_type = True
     takes_scaled = True
 
-    def view(self, points: Dense | Sparse) -> Any:
+    def view(self, points: Points) -> tuple[np.ndarray, ...]:
+        assert isinstance(points, Dense | Sparse)
         dense_view, sparse_view = self.distances
         if isinstance(points, Dense):
             return dense_view(*frozen(points.values))

@@ -102,7 +102,8 @@ class Overlap(Metric):
             return Sparse(raw.metric, raw.offsets, raw.indices, np.ones(len(raw.indices)))
         return raw
 
-    def view(self, points: Bits | Sparse) -> Any:
+    def view(self, points: Points) -> tuple[np.ndarray, ...]:
+        assert isinstance(points, Bits | Sparse)
         layout: type
         sizes: np.ndarray
         if isinstance(points, Bits):

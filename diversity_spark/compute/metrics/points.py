@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Self, cast
+from typing import Self, cast
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class Points(ABC):
         """These points as kernels take them: see `metrics.distance`."""
         return cast(View, self.metric.view(self))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # Cached properties are cheaper to rebuild than to send.
         return {field.name: getattr(self, field.name) for field in fields(self)}
 

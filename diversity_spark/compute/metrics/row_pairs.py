@@ -7,6 +7,7 @@ import numpy as np
 
 from diversity_spark.compute.kernels.jit import inline_kernel
 from diversity_spark.compute.kernels.simd import convert, load, load_first, splat, total
+from diversity_spark.compute.metrics.metric import SparseView
 
 # Up to this many axes are summed one by one, in order, and the box tree does the same.
 FEW_AXES = 8
@@ -39,7 +40,7 @@ def sum_over_axes(term: Callable[..., Any]) -> Callable[..., float]:
 
 @inline_kernel
 def next_pair(
-    a: Any, p: int, p_stop: int, b: Any, q: int, q_stop: int
+    a: SparseView, p: int, p_stop: int, b: SparseView, q: int, q_stop: int
 ) -> tuple[float, float, int, int]:
     """Both rows' values at the next index that either holds, and the positions after it."""
     in_a = p < p_stop and (q == q_stop or a.indices[p] <= b.indices[q])

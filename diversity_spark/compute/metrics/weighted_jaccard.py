@@ -7,7 +7,7 @@ properties. Counts are mostly zero, and are always held as sparse rows.
 from diversity_spark.compute.metrics.jaccard import Jaccard, union
 from diversity_spark.compute.metrics.metric import Faults
 from diversity_spark.compute.metrics.overlap import SparseRows, overlap_distances
-from diversity_spark.compute.metrics.points import Dense, Sparse, rows_with
+from diversity_spark.compute.metrics.points import Dense, Points, Sparse, rows_with
 
 
 class Counts(SparseRows):
@@ -20,5 +20,6 @@ class WeightedJaccard(Jaccard):
     takes_sets = False
     takes_packed_bits = False
 
-    def faults(self, raw: Dense | Sparse) -> Faults:
+    def faults(self, raw: Points) -> Faults:
+        assert isinstance(raw, Dense | Sparse)
         return {"a value below 0, which is no count": rows_with(raw, raw.values < 0)}

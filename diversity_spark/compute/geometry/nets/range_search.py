@@ -7,7 +7,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeGuard
+from typing import Protocol, TypeGuard
 
 import numpy as np
 
@@ -18,14 +18,17 @@ from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
 from diversity_spark.compute.kernels.simd import bits, first_bit, load
 from diversity_spark.compute.kernels.threads import bands, spread
 from diversity_spark.compute.metrics.distance import distance
-from diversity_spark.compute.metrics.metric import COSINE
+from diversity_spark.compute.metrics.metric import COSINE, View
 from diversity_spark.compute.metrics.points import Dense, Points
 
 # Takes the positions of the points and of the others. Gives a position for each point, or -1.
 Search = Callable[[np.ndarray, np.ndarray], np.ndarray]
-# Many searches in one call. It takes the same two, `spans` of shape (searches, 4) with each one's
-# start and stop in either, and the array that it writes its finds to.
-Searches = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], None]
+# A `Projection` as kernels take it: the points' view, the radius, `values` and `halves`.
+_Projected = tuple[View, float, np.ndarray, np.ndarray]
+# A band of the other points: their projections in tiles, and their `halves`.
+_Band = tuple[np.ndarray, np.ndarray]
+# The query points that have no result yet, their places in `found`, and one tile's products.
+_Scratch = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 # The points that the axes are found from, and those whose pairs show how many axes to keep.
 _SAMPLE, _TRIED = 4096, 512
@@ -47,6 +50,18 @@ _PAIRS_FOR_PARTS, _PART = 2**19, 4096
 _CALLS = 8
 # Longer than this, in units of the usual length, a point's square would overflow float32.
 _LONGEST = 1e15
+
+
+class Searches(Protocol):
+    """Runs several range searches in one call, and writes a result for each of `rows` to `found`.
+
+    `spans` has shape (searches, 4). Each line holds one search's start and stop in `rows`, and then
+    its start and stop in `others`. `found` comes in filled with -1.
+    """
+
+    def __call__(
+        self, rows: np.ndarray, others: np.ndarray, spans: np.ndarray, found: np.ndarray
+    ) -> None: ...
 
 
 def all_pairs(searches: Searches, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -71,7 +86,9 @@ def in_spans(
 def by_screens(points: Points, radius: float) -> Searches:
     """For any metric: the screens of farthest-first, which stop at the first gap below a floor."""
 
-    def searches(rows: Any, others: Any, spans: np.ndarray, found: np.ndarray) -> None:
+    def searches(
+        rows: np.ndarray, others: np.ndarray, spans: np.ndarray, found: np.ndarray
+    ) -> None:
         for start, stop, first, last in spans.tolist():
             own, met = points.take(rows[start:stop]), others[first:last]
             state = Gaps.of(len(own), np.full(len(own), radius))
@@ -124,14 +141,16 @@ class Projection:
         spread(project, bands(count, 1 + 2**18 // width))
         return cls(points, radius, table, halves)
 
-    def __call__(self, rows: Any, others: Any, spans: np.ndarray, found: np.ndarray) -> None:
+    def __call__(
+        self, rows: np.ndarray, others: np.ndarray, spans: np.ndarray, found: np.ndarray
+    ) -> None:
         width, (most, most_met) = self.values.shape[1], (spans[:, 1::2] - spans[:, ::2]).max(axis=0)
         count = min(-(-most_met // TILE), 1 + _BAND_BYTES // (4 * TILE * width))
         band = aligned((count, width, TILE), np.float32), np.empty(count * TILE, np.float32)
         waiting, places = np.zeros((2, most + FOLDED_ROWS), np.int64)
-        room = waiting, places, np.empty(FOLDED_ROWS * TILE, np.float32)
+        scratch = waiting, places, np.empty(FOLDED_ROWS * TILE, np.float32)
         search = self.points.view, self.radius, self.values, self.halves
-        _search_spans(search, rows, others, spans, band, room, found)
+        _search_spans(search, rows, others, spans, band, scratch, found)
 
 
 def frame_of(points: Dense, no_spread: float) -> tuple[np.ndarray, float]:
@@ -196,7 +215,7 @@ def _principal_axes(sample: np.ndarray, square: float, in_cells: bool) -> np.nda
 
 @noalloc_kernel
 def _fill_units(
-    rows: Any, scales: Any, middle: np.ndarray, per_unit: float, out: np.ndarray
+    rows: np.ndarray, scales: np.ndarray, middle: np.ndarray, per_unit: float, out: np.ndarray
 ) -> None:
     for i in range(len(rows)):
         row, line, scale = rows[i], out[i], scales[i]
@@ -206,19 +225,36 @@ def _fill_units(
 
 @noalloc_kernel
 def _search_spans(
-    search: Any, rows: Any, others: Any, spans: Any, band: Any, room: Any, found: np.ndarray
+    search: _Projected,
+    rows: np.ndarray,
+    others: np.ndarray,
+    spans: np.ndarray,
+    band: _Band,
+    scratch: _Scratch,
+    found: np.ndarray,
 ) -> None:
     for span in range(len(spans)):
         start, count = spans[span, 0], spans[span, 1] - spans[span, 0]
         for at in range(count):
-            room[0][at], room[1][at] = rows[start + at], start + at
-        _search(search, count, others[spans[span, 2] : spans[span, 3]], band, room, found)
+            scratch[0][at], scratch[1][at] = rows[start + at], start + at
+        _search(search, count, others[spans[span, 2] : spans[span, 3]], band, scratch, found)
 
 
 @inline_kernel
-def _search(search: Any, left: int, others: Any, band: Any, room: Any, found: np.ndarray) -> None:
-    """`room` starts with the `left` points that are still sought for, and their places."""
-    (view, radius, values, halves), (tiles, floors), (rows, places, products) = search, band, room
+def _search(
+    search: _Projected,
+    left: int,
+    others: np.ndarray,
+    band: _Band,
+    scratch: _Scratch,
+    found: np.ndarray,
+) -> None:
+    """`scratch` starts with the `left` points that are still sought for, and their places."""
+    (view, radius, values, halves), (tiles, floors), (rows, places, products) = (
+        search,
+        band,
+        scratch,
+    )
     for start in range(0, len(others), len(floors)):
         count = min(len(floors), len(others) - start)
         for j in range(len(floors)):

@@ -1,7 +1,7 @@
 """A sweep in up to four dimensions, in constant time a point: kept points are hashed by cell."""
 
 import math
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from diversity_spark.compute.kernels.hashing import fibonacci_hash
 from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
 from diversity_spark.compute.kernels.simd import prefetch
 from diversity_spark.compute.metrics.distance import distance
+from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.points import Dense, Points
 
 # A ball meets up to 2 cells an axis. Beyond four axes, trying them all costs more than it saves.
@@ -20,6 +21,8 @@ _LAST_CELL = 2.0**60
 _AHEAD = 8
 # What a slot holds beside its copy of a point.
 _POINT, _GROUP, _NEXT = range(3)
+# A view of the copies, and the (slots, 3) array of what each slot holds beside its copy.
+_Slots = tuple[View, np.ndarray]
 
 
 def suits(points: Points) -> TypeGuard[Dense]:
@@ -66,7 +69,7 @@ def _bucket(group: int, cell: np.ndarray, shift: np.uint64) -> np.uint32:
 
 
 @inline_kernel
-def _in_chain(view: Any, i: int, group: int, slot: int, slots: Any, radius: float) -> int:
+def _in_chain(view: View, i: int, group: int, slot: int, slots: _Slots, radius: float) -> int:
     """The first point of the chain from `slot` that is near point i, or -1."""
     copies, entries = slots
     while slot:
@@ -88,13 +91,13 @@ def _next_cell(cell: np.ndarray, low: np.ndarray, high: np.ndarray) -> bool:
 
 @noalloc_kernel
 def _sweep(
-    view: Any,
+    view: View,
     order: np.ndarray,
     groups: np.ndarray,
     radius: float,
-    grid: Any,
-    table: Any,
-    slots: Any,
+    grid: tuple[float, float, np.uint64, np.ndarray],
+    table: tuple[np.ndarray, np.ndarray, np.ndarray],
+    slots: _Slots,
     states: np.ndarray,
     keepers: np.ndarray,
 ) -> None:
