@@ -45,7 +45,7 @@ class Boxes:
         return Boxes(metric, values, values, metric.chord_range(cover.radii)[1])
 
 
-def by_cell(
+def merge_by_cell(
     lows: np.ndarray, highs: np.ndarray, side: float, most: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """Join the boxes whose low corners share a cell of a grid. A point is a box with no width.

@@ -46,7 +46,9 @@ def closest_pair_bounds(cover: Cover, k: int) -> np.ndarray:
     return 2 * radii * (1 + ROUNDING)
 
 
-def first_too_far(distances: np.ndarray, counts: np.ndarray, k: int) -> np.ndarray:
+def closest_pair_bounds_from_counts(
+    distances: np.ndarray, counts: np.ndarray, k: int
+) -> np.ndarray:
     """As `closest_pair_bounds`, if at most `counts[i]` rows can be over `distances[i]` apart.
 
     The distances rise. The bound is infinite for those j that no count is below.

@@ -13,7 +13,7 @@ from itertools import product
 import numpy as np
 
 from diversity_spark.algorithms.bounds.boxes import Boxes, BoxIndex
-from diversity_spark.algorithms.bounds.cover import ROUNDING, first_too_far
+from diversity_spark.algorithms.bounds.cover import ROUNDING, closest_pair_bounds_from_counts
 
 # The values of t in `_share`. The least suits a solid input, and 1 scattered rows.
 _TRUNCATIONS = np.array([[0.86603], [0.9], [0.95], [1.0]])
@@ -24,7 +24,7 @@ _FINE_ENOUGH = 0.002  # A cell's radius, as a share of the reach: a tighter boun
 # The distances that are tried: how far below the known bound, and how many while cells are halved
 # and at the end. Each step between two of them is that much lost.
 _RANGE, _ROUGH_STEPS, _FINE_STEPS = 8, 256, 4096
-_TREE_RADII = 64  # The values of R that `Room.tree_bound` tries.
+_TREE_RADII = 64  # The values of R that `VolumeProfile.tree_bound` tries.
 _BINS = 2**13  # Of the cells, by distance. The width of one is lost from the reach.
 _NODE_WORK, _CELL_WORK = 100, 200  # The estimated work of a node of the index, and of a cell.
 
@@ -67,13 +67,13 @@ class _Space(ABC):
         """The volume within each reach of one point."""
 
     @abstractmethod
-    def claims(self, apart: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def exclusive_volumes(self, apart: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Reaches, and the volume within them that each row has to itself if all are so far
         `apart`. Both have a column for each distance, and a row for each truncation.
         """
 
 
-class _Flat(_Space):
+class _NormedSpace(_Space):
     """A normed space, moved and scaled so that the rows are within 1 of 0 on each axis."""
 
     most_reach = 3.0
@@ -96,7 +96,7 @@ class _Flat(_Space):
         d, p = self.dimensions, self.norm
         return (2 * math.gamma(1 + 1 / p) * reaches) ** d / math.gamma(1 + d / p)
 
-    def claims(self, apart: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def exclusive_volumes(self, apart: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         reaches = self.reach(apart / 2)[None]
         if self.norm != 2 or self.dimensions not in (2, 3):
             return reaches, self.ball(reaches)
@@ -104,7 +104,7 @@ class _Flat(_Space):
         return reaches, _share(_TRUNCATIONS, self.dimensions) * self.ball(reaches)
 
 
-class _Globe(_Space):
+class _Sphere(_Space):
     """The unit sphere. A reach is a chord, and a cell a range of latitudes and longitudes."""
 
     most_reach = math.inf
@@ -126,7 +126,7 @@ class _Globe(_Space):
     def ball(self, reaches: np.ndarray) -> np.ndarray:
         return np.pi * reaches**2  # Archimedes.
 
-    def claims(self, apart: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def exclusive_volumes(self, apart: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With a half the arc between the rows, each gets a cap of arc c, where tan c = tan a / t.
 
         A cap lies in a ball of radius sin c ≤ sin a / t, so no point is in three, as in `_share`.
@@ -140,7 +140,7 @@ class _Globe(_Space):
 
 
 @dataclass(frozen=True, eq=False)
-class Room:
+class VolumeProfile:
     """Cells of a `space` by their least distance from a row: `volumes[b]` has those at b steps.
 
     The first entry also has the nearer cells, and the last the farther. Distances between rows are
@@ -151,7 +151,7 @@ class Room:
     least: float
     volumes: np.ndarray
 
-    def plus(self, gaps: np.ndarray, volumes: np.ndarray) -> "Room":
+    def plus(self, gaps: np.ndarray, volumes: np.ndarray) -> "VolumeProfile":
         """With further cells."""
         return replace(self, volumes=self.volumes + np.bincount(self._bins(gaps), volumes, _BINS))
 
@@ -165,14 +165,16 @@ class Room:
         return np.clip(gaps / step, 0, _BINS - 1).astype(np.int64)
 
     def most_rows(self, reaches: np.ndarray, own: np.ndarray) -> np.ndarray:
-        """From the `claims` at some distances, a bound on how many rows can be that far apart."""
+        """From the `exclusive_volumes` at some distances, a bound on how many rows can be that far apart."""
         with np.errstate(all="ignore"):
             return np.asarray(np.where(own > 0, self.within(reaches) / own, np.inf).min(axis=0))
 
     def closest_pair_bounds(self, k: int) -> np.ndarray:
         """For j from 2 to k, a distance that the closest two of any j rows cannot exceed."""
         apart = np.geomspace(self.least, self.least * _RANGE**2, _FINE_STEPS)
-        return first_too_far(apart, self.most_rows(*self.space.claims(apart)), k)
+        return closest_pair_bounds_from_counts(
+            apart, self.most_rows(*self.space.exclusive_volumes(apart)), k
+        )
 
     def tree_bound(self, apart: np.ndarray) -> float:
         """On the shortest tree of k rows, given bounds on the closest pair of 2 to k rows.
@@ -190,19 +192,21 @@ class Room:
             0.0, np.geomspace(self.least / 2, self.least * _RANGE**2 / 2, _FINE_STEPS)
         )
         reaches = self.space.reach(radii)
-        balls, rooms, best = self.space.ball(reaches), self.within(reaches), math.inf
+        balls, volumes, best = self.space.ball(reaches), self.within(reaches), math.inf
         for rho in range(2, len(radii), _FINE_STEPS // _TREE_RADII):
             # The price at which equal links that fill the room are the best.
-            equal = int(np.clip(np.searchsorted(balls, rooms[rho] / len(apart)), 2, rho))
+            equal = int(np.clip(np.searchsorted(balls, volumes[rho] / len(apart)), 2, rho))
             if (growth := balls[equal] - balls[equal - 1]) > 0:
                 price = 2 * (radii[equal] - radii[equal - 1]) / growth
                 short = (2 * radii[1 : rho + 1] - price * balls[:rho]).max()
                 links = np.maximum(short, apart - price * balls[rho])
-                best = min(best, float(price * rooms[rho] + links.sum()))
+                best = min(best, float(price * volumes[rho] + links.sum()))
         return best * (1 + ROUNDING)
 
 
-def measure_room(boxes: Boxes, k: int, known: float, stretch: float, work: float) -> Room | None:
+def measure_volume(
+    boxes: Boxes, k: int, known: float, stretch: float, work: float
+) -> VolumeProfile | None:
     """The room around the `boxes`; None if it cannot show that k rows have two within `known`.
 
     It is most exact for k rows, and for fewer that are up to `stretch` times as far apart.
@@ -211,18 +215,20 @@ def measure_room(boxes: Boxes, k: int, known: float, stretch: float, work: float
     if space is None or not 0 < known < math.inf:
         return None
     index, tried = BoxIndex(space.boxes), np.geomspace(known / _RANGE, known, _ROUGH_STEPS)
-    (reaches, own), centers, half = space.claims(tried), space.roots, 1.0
+    (reaches, own), centers, half = space.exclusive_volumes(tried), space.roots, 1.0
     corners = np.array(list(product((-1.0, 1.0), repeat=centers.shape[1])))
     # The cells that stay whole, by their least distance from a row, and by their most.
-    settled = settled_at_most = Room(space, tried[0], np.zeros(_BINS))
+    settled = settled_at_most = VolumeProfile(space, tried[0], np.zeros(_BINS))
     for _ in range(_DEEPEST):
         probes, radii, volumes = space.cells(centers, half)
         gaps, nodes = index.gaps(probes)
         spent = nodes * _NODE_WORK + len(centers) * _CELL_WORK
         least, most, work = gaps - radii, gaps + radii, work - spent
-        room, hoped = settled.plus(least, volumes), settled_at_most.plus(most, volumes)
+        profile, optimistic = settled.plus(least, volumes), settled_at_most.plus(most, volumes)
         # Exact cells would give a bound between these two.
-        proven, possible = ((each.most_rows(reaches, own) >= k).sum() for each in (room, hoped))
+        proven, possible = (
+            (each.most_rows(reaches, own) >= k).sum() for each in (profile, optimistic)
+        )
         if possible == len(tried):
             return None
         low = reaches[:, max(possible - 1, 0)].min()
@@ -241,17 +247,17 @@ def measure_room(boxes: Boxes, k: int, known: float, stretch: float, work: float
         centers = (centers[halved, None] + half * corners).reshape(-1, centers.shape[1])
         # Those that could not be afforded would spoil any finer cells.
         work *= affordable >= len(crossed)
-    return room
+    return profile
 
 
 def _space_of(boxes: Boxes) -> _Space | None:
     """Without the axes on which all rows agree. None if that leaves none."""
     if boxes.metric.takes_places:
-        return _Globe(boxes)
+        return _Sphere(boxes)
     low, high, margin = boxes.lows.min(axis=0), boxes.highs.max(axis=0), boxes.margins.max()
     middle, varied = (low + high) / 2, (high > low) | (margin > 0)
     unit = float(np.maximum(high - middle, middle - low).max() + margin)
     if not unit > 1e-100:
         return None
     boxes = replace(boxes, lows=boxes.lows[:, varied], highs=boxes.highs[:, varied])
-    return _Flat(boxes, middle[varied], unit)
+    return _NormedSpace(boxes, middle[varied], unit)

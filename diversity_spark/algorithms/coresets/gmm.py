@@ -90,7 +90,7 @@ class CoreSetBuilder:
             ranks = np.arange(len(centers))
             return CoreSet(block.take(centers), ranks, ranks, np.full(len(ranks), radius))
         if initial is not None:
-            self._adopt(owners, block.points, centers)
+            self._assign_unclustered(owners, block.points, centers)
         sizes = np.bincount(owners, minlength=len(centers))
         return self._with_delegates(block, centers, owners, np.where(sizes > 1, radius, 0.0), sizes)
 
@@ -101,17 +101,17 @@ class CoreSetBuilder:
             return whole
         old = whole.block.take(whole.centers)
         initial = gaps_to_given(old, self.fixed)
-        centers, heirs, _ = self._cluster(old.points, initial, owners=True)
-        assert heirs is not None
+        centers, targets, _ = self._cluster(old.points, initial, owners=True)
+        assert targets is not None
         moves = np.empty(len(old))
-        measure_to(old.points.view, old.points.view, centers[heirs], moves)
+        measure_to(old.points.view, old.points.view, centers[targets], moves)
         if initial is not None:
-            moves = np.where(heirs < 0, initial, moves)
-            self._adopt(heirs, old.points, centers)
+            moves = np.where(targets < 0, initial, moves)
+            self._assign_unclustered(targets, old.points, centers)
         radii = np.zeros(len(centers))
-        np.maximum.at(radii, heirs, moves + whole.radii)
-        sizes = None if whole.sizes is None else np.bincount(heirs, whole.sizes).astype(np.int64)
-        owners = heirs[whole.owners]
+        np.maximum.at(radii, targets, moves + whole.radii)
+        sizes = None if whole.sizes is None else np.bincount(targets, whole.sizes).astype(np.int64)
+        owners = targets[whole.owners]
         return self._with_delegates(whole.block, whole.centers[centers], owners, radii, sizes)
 
     def reduce(self, blocks: Iterable[Block], hold_bytes: int) -> CoreSet | None:
@@ -134,12 +134,12 @@ class CoreSetBuilder:
         )
         return found.indices, found.owners, found.radius
 
-    def _adopt(self, owners: np.ndarray, points: Points, centers: np.ndarray) -> None:
+    def _assign_unclustered(self, owners: np.ndarray, points: Points, centers: np.ndarray) -> None:
         """Give a cluster to each point that only a given row covers."""
-        strays = np.flatnonzero(owners < 0)
-        owners[strays] = 0
+        unclustered = np.flatnonzero(owners < 0)
+        owners[unclustered] = 0
         if self.policy and self.policy.by_cluster:
-            owners[strays] = nearest(points.take(strays), points.take(centers))[0]
+            owners[unclustered] = nearest(points.take(unclustered), points.take(centers))[0]
 
     def _with_delegates(
         self,

@@ -16,7 +16,11 @@ from typing import Literal
 import numpy as np
 
 from diversity_spark.algorithms.coresets.coreset import CoreSet
-from diversity_spark.algorithms.coresets.smm_merge import Measured, Tabulated, distances_among
+from diversity_spark.algorithms.coresets.smm_merge import (
+    DistanceTable,
+    OnDemandDistances,
+    distances_among,
+)
 from diversity_spark.algorithms.coresets.smm_update import assign
 from diversity_spark.compute.block import Block, join
 from diversity_spark.compute.labels import first_of_each
@@ -153,23 +157,25 @@ def _merge_step(smm: SMM) -> SMM:
     return _merged_into(smm, among, order[:count], anchors)
 
 
-def _merged_into(smm: SMM, among: Measured | Tabulated, kept: np.ndarray, anchors: int) -> SMM:
+def _merged_into(
+    smm: SMM, among: OnDemandDistances | DistanceTable, kept: np.ndarray, anchors: int
+) -> SMM:
     """Only the clusters `kept`, which inherit the others. The first `anchors` are anchors."""
     dropped = np.delete(np.arange(len(smm.centers)), kept)
-    heirs, gaps = among.nearest(dropped, kept)
+    targets, gaps = among.nearest(dropped, kept)
     # Anchors last the whole phase, so a cluster that ends in one cannot drift any farther.
-    adrift = np.flatnonzero(gaps + smm.radii[dropped] > 4 * smm.scale)
-    if len(adrift):
-        heirs[adrift], gaps[adrift] = among.nearest(dropped[adrift], kept[:anchors])
+    too_far = np.flatnonzero(gaps + smm.radii[dropped] > 4 * smm.scale)
+    if len(too_far):
+        targets[too_far], gaps[too_far] = among.nearest(dropped[too_far], kept[:anchors])
     radii, sizes = smm.radii[kept], smm.sizes[kept]
-    np.maximum.at(radii, heirs, gaps + smm.radii[dropped])
-    np.add.at(sizes, heirs, smm.sizes[dropped])
+    np.maximum.at(radii, targets, gaps + smm.radii[dropped])
+    np.add.at(sizes, targets, smm.sizes[dropped])
 
     # A row joins the first center that is near enough, so the largest clusters go first.
     order = np.argsort(-sizes, kind="stable")
     cluster = np.empty(len(smm.centers), np.int64)
     cluster[kept[order]] = np.arange(len(kept))
-    cluster[dropped] = cluster[kept[heirs]]
+    cluster[dropped] = cluster[kept[targets]]
 
     delegates: tuple[Block, ...] = ()
     owners = smm.owners[:0]

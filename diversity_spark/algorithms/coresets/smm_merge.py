@@ -15,7 +15,7 @@ _MOST_TABULATED = 2050
 
 
 @dataclass(frozen=True)
-class Measured:
+class OnDemandDistances:
     """Measures what it is asked. Arguments and results are positions among `points`."""
 
     points: Points
@@ -34,8 +34,8 @@ class Measured:
 
 
 @dataclass(frozen=True)
-class Tabulated:
-    """Gives the answers of `Measured` from a table of all the distances."""
+class DistanceTable:
+    """Gives the answers of `OnDemandDistances` from a table of all the distances."""
 
     table: np.ndarray
 
@@ -49,14 +49,14 @@ class Tabulated:
         return order, gaps
 
 
-def distances_among(points: Points) -> Measured | Tabulated:
+def distances_among(points: Points) -> OnDemandDistances | DistanceTable:
     """Sparse rows share few terms, so one table costs about half as much as the searches."""
     sparse = isinstance(points, Sparse) and pairwise_tiles.suits(points)
     if sparse and len(points) <= _MOST_TABULATED:
         table = np.empty((len(points), len(points)))
         pairwise_tiles.fill(points, points, table, add=False)
-        return Tabulated(table)
-    return Measured(points)
+        return DistanceTable(table)
+    return OnDemandDistances(points)
 
 
 @noalloc_kernel

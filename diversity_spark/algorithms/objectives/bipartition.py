@@ -7,7 +7,11 @@ import numpy as np
 from diversity_spark.algorithms.bounds.cover import ROUNDING
 from diversity_spark.algorithms.objectives.clique import CLIQUE
 from diversity_spark.algorithms.objectives.objective import Family, Objective, Value
-from diversity_spark.algorithms.search.exchange import Exchange, SwapEvaluator, max_sum_shortlist
+from diversity_spark.algorithms.search.exchange import (
+    ExchangeSearch,
+    SwapEvaluator,
+    max_sum_shortlist,
+)
 from diversity_spark.algorithms.search.matching import greedy_matching
 from diversity_spark.algorithms.search.max_sum import max_sum_search
 from diversity_spark.compute.geometry.pairwise import (
@@ -131,7 +135,7 @@ BIPARTITION = Objective(
     needs_delegates=True,
     measure=_measure,
     solver=greedy_matching,
-    search=Exchange(
+    search=ExchangeSearch(
         max_sum_search, _measure, _BipartitionEvaluator, max_sum_shortlist, most_picks=48
     ),
     pairs=lambda k: k * k // 4,

@@ -4,11 +4,15 @@ import numpy as np
 
 from diversity_spark.algorithms.bounds.cover import ROUNDING, Cover
 from diversity_spark.algorithms.bounds.k_center import k_center
-from diversity_spark.algorithms.bounds.volume import Room
+from diversity_spark.algorithms.bounds.volume import VolumeProfile
 from diversity_spark.algorithms.objectives import tsp
 from diversity_spark.algorithms.objectives.objective import Family, Value
 from diversity_spark.algorithms.objectives.spacing import STRETCH_OF_A_SUM, SpacingObjective
-from diversity_spark.algorithms.search.exchange import Exchange, SwapEvaluator, max_min_shortlist
+from diversity_spark.algorithms.search.exchange import (
+    ExchangeSearch,
+    SwapEvaluator,
+    max_min_shortlist,
+)
 from diversity_spark.algorithms.search.greedy import greedy_max_min
 from diversity_spark.algorithms.search.max_min import max_min_search
 from diversity_spark.compute.geometry.farthest_first import farthest_first
@@ -74,12 +78,12 @@ def _floor(points: Points) -> float:
 
 def detour_bound(cover: Cover, k: int) -> float:
     """A tour of some centers, with a detour from the nearest of them to each of k rows and back."""
-    centers, radius = _fewest_detours(cover.centers, k)
+    centers, radius = _best_traversal_prefix(cover.centers, k)
     tour = tsp.short_length(centers, 0) if len(centers) > 1 else 0.0
     return (tour + 2 * k * (radius + cover.radii.max())) * (1 + ROUNDING)
 
 
-def _spacing_bound(apart: np.ndarray, room: Room | None) -> float:
+def _spacing_bound(apart: np.ndarray, profile: VolumeProfile | None) -> float:
     """The tour that always goes on to the nearest row left (Rosenkrantz, Stearns and Lewis).
 
     A step is no longer than the way from its start to any later row. So the starts of the j longest
@@ -90,10 +94,10 @@ def _spacing_bound(apart: np.ndarray, room: Room | None) -> float:
 
 
 def detour_centers(points: Points, k: int) -> Points:
-    return k_center(points, len(_fewest_detours(points, k)[0]))
+    return k_center(points, len(_best_traversal_prefix(points, k)[0]))
 
 
-def _fewest_detours(points: Points, k: int) -> tuple[Points, float]:
+def _best_traversal_prefix(points: Points, k: int) -> tuple[Points, float]:
     """The start of a farthest-first walk that should bound best, and its radius."""
     walk = farthest_first(points, max(k, min(2 * k, MATRIX_POINTS)))
     radii = np.append(walk.distances[1:], walk.radius)
@@ -109,7 +113,9 @@ CYCLE = SpacingObjective(
     needs_delegates=False,
     measure=_measure,
     solver=greedy_max_min,
-    search=Exchange(max_min_search, _measure, _CycleEvaluator, max_min_shortlist, most_picks=256),
+    search=ExchangeSearch(
+        max_min_search, _measure, _CycleEvaluator, max_min_shortlist, most_picks=256
+    ),
     pairs=lambda k: k,
     cover_bound=detour_bound,
     cover_centers=detour_centers,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from diversity_spark.algorithms.bounds.volume import Room
+from diversity_spark.algorithms.bounds.volume import VolumeProfile
 from diversity_spark.algorithms.objectives.objective import Objective
 
 # A sum over the links counts the long ones too. More measures the room of those better, and that
@@ -19,5 +19,5 @@ class SpacingObjective(Objective):
     the rows if that was measured. Those that matter to it are up to `stretch` times the last.
     """
 
-    spacing_bound: Callable[[np.ndarray, Room | None], float]
+    spacing_bound: Callable[[np.ndarray, VolumeProfile | None], float]
     stretch: float = 1.0

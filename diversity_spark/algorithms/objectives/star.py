@@ -3,7 +3,11 @@
 import numpy as np
 
 from diversity_spark.algorithms.objectives.objective import Family, Objective, Value
-from diversity_spark.algorithms.search.exchange import Exchange, SwapEvaluator, max_sum_shortlist
+from diversity_spark.algorithms.search.exchange import (
+    ExchangeSearch,
+    SwapEvaluator,
+    max_sum_shortlist,
+)
 from diversity_spark.algorithms.search.matching import greedy_matching
 from diversity_spark.algorithms.search.max_sum import max_sum_search
 from diversity_spark.compute.geometry.pairwise import distance_sums
@@ -32,6 +36,8 @@ STAR = Objective(
     needs_delegates=True,
     measure=_measure,
     solver=greedy_matching,
-    search=Exchange(max_sum_search, _measure, _StarEvaluator, max_sum_shortlist, most_picks=512),
+    search=ExchangeSearch(
+        max_sum_search, _measure, _StarEvaluator, max_sum_shortlist, most_picks=512
+    ),
     pairs=lambda k: k - 1,
 )

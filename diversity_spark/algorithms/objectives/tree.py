@@ -3,12 +3,16 @@
 import numpy as np
 
 from diversity_spark.algorithms.bounds.cover import Cover, closest_pair_bounds
-from diversity_spark.algorithms.bounds.volume import Room
+from diversity_spark.algorithms.bounds.volume import VolumeProfile
 from diversity_spark.algorithms.objectives.cycle import detour_bound, detour_centers
 from diversity_spark.algorithms.objectives.mst import spanning_tree
 from diversity_spark.algorithms.objectives.objective import Family, Value
 from diversity_spark.algorithms.objectives.spacing import STRETCH_OF_A_SUM, SpacingObjective
-from diversity_spark.algorithms.search.exchange import Exchange, SwapEvaluator, max_min_shortlist
+from diversity_spark.algorithms.search.exchange import (
+    ExchangeSearch,
+    SwapEvaluator,
+    max_min_shortlist,
+)
 from diversity_spark.algorithms.search.greedy import greedy_max_min
 from diversity_spark.algorithms.search.max_min import max_min_search
 from diversity_spark.compute.geometry.pairwise import distance_lookup
@@ -58,9 +62,9 @@ def _cover_bound(cover: Cover, k: int) -> float:
     return min(detour_bound(cover, k) * (k - 1) / k, by_spacing)
 
 
-def _spacing_bound(apart: np.ndarray, room: Room | None) -> float:
+def _spacing_bound(apart: np.ndarray, profile: VolumeProfile | None) -> float:
     """Link the closest two rows, set one of them aside, and go on with the rest."""
-    return min(float(apart.sum()), room.tree_bound(apart) if room else np.inf)
+    return min(float(apart.sum()), profile.tree_bound(apart) if profile else np.inf)
 
 
 TREE = SpacingObjective(
@@ -69,7 +73,9 @@ TREE = SpacingObjective(
     needs_delegates=True,
     measure=_measure,
     solver=greedy_max_min,
-    search=Exchange(max_min_search, _measure, _TreeEvaluator, max_min_shortlist, most_picks=512),
+    search=ExchangeSearch(
+        max_min_search, _measure, _TreeEvaluator, max_min_shortlist, most_picks=512
+    ),
     pairs=lambda k: k - 1,
     cover_bound=_cover_bound,
     cover_centers=detour_centers,

@@ -20,7 +20,7 @@ from diversity_spark.compute.geometry.pairwise import distance_sums
 from diversity_spark.compute.metrics.points import Points
 
 
-def beyond_given(centers: Block, radius: float, fixed: Points | None, free: int) -> float:
+def given_rows_bound(centers: Block, radius: float, fixed: Points | None, free: int) -> float:
     """A distance within which one of `free` more rows has another, or an owned or `fixed` row.
 
     Each input row is within `radius` of a center or a given row. So the given rows and the first
@@ -29,15 +29,15 @@ def beyond_given(centers: Block, radius: float, fixed: Points | None, free: int)
     """
     walk = farthest_first(centers.points, free, initial=gaps_to_given(centers, fixed))
     complete = 0 < len(walk.indices) == free
-    return by_traversal(walk.distances if complete else np.append(walk.distances, 0.0), radius)
+    return traversal_bound(walk.distances if complete else np.append(walk.distances, 0.0), radius)
 
 
-def by_traversal(distances: np.ndarray, radius: float) -> float:
-    """`beyond_given`, from the `distances` of such a traversal, for as many rows or more."""
+def traversal_bound(distances: np.ndarray, radius: float) -> float:
+    """`given_rows_bound`, from the `distances` of such a traversal, for as many rows or more."""
     return float(min(distances[0] + radius, 2 * (distances[-1] + radius))) * (1 + ROUNDING)
 
 
-def by_net(value: float, distance: float) -> float:
+def net_bound(value: float, distance: float) -> float:
     """For as many rows as there are picks, if each row is within `distance` of a pick or owned row.
 
     One of those rows is near an owned row, or two share a pick, or else every pick has one. Then
@@ -46,7 +46,7 @@ def by_net(value: float, distance: float) -> float:
     return (value + 2 * distance) * (1 + ROUNDING)
 
 
-def by_gaps(problem: Problem, leaders: Block) -> float:
+def away_from_bound(problem: Problem, leaders: Block) -> float:
     """A distance within which some pick has an owned row. `leaders` hold the best rows by gap.
 
     The greedy choice in a matroid has the highest least member.
@@ -55,7 +55,7 @@ def by_gaps(problem: Problem, leaders: Block) -> float:
     return float(gaps[problem.quota.best(gaps, groups_of(leaders), problem.fixed)].min())
 
 
-def within_groups(problem: Problem, rows: Block) -> float:
+def group_bound(problem: Problem, rows: Block) -> float:
     """A distance within which two picks of one group lie, if `rows` are the whole input.
 
     A group has m ≥ 2 picks, and the first m − 1 of a traversal cover it within some r.
@@ -77,13 +77,13 @@ def best_bonuses(problem: Problem, leaders: Block) -> np.ndarray:
     return np.sort(bonuses[problem.quota.best(bonuses, groups_of(leaders), problem.fixed)])
 
 
-def scored(problem: Problem, plain: float, bonuses: np.ndarray) -> float:
+def scored_bound(problem: Problem, plain: float, bonuses: np.ndarray) -> float:
     """The bound with scores, from one on the distances alone and the `best_bonuses`."""
     bonus = 2 * bonuses[-1] if problem.is_edge else (problem.k - 1) * bonuses.sum()
     return problem.scale * plain + float(bonus) * (1 + ROUNDING)
 
 
-def among_lowest_scores(problem: Problem, apart: np.ndarray, bonuses: np.ndarray) -> float:
+def lowest_scores_bound(problem: Problem, apart: np.ndarray, bonuses: np.ndarray) -> float:
     """For remote-edge: the closest two of the j lowest-scoring picks have at most the j − 1st and
     jth of the `best_bonuses`. `apart` bounds the closest pair of any 2, 3, … k rows.
     """
@@ -91,17 +91,17 @@ def among_lowest_scores(problem: Problem, apart: np.ndarray, bonuses: np.ndarray
     return float(worths.min()) * (1 + ROUNDING)
 
 
-def by_sums(problem: Problem, leaders: Block, anchors: Points) -> float:
+def sum_bound(problem: Problem, leaders: Block, anchors: Points) -> float:
     """The bound of `bounds.negative_type.mean_bound`, over only the rows that the conditions allow.
 
     Any k rows' distances sum to at most their summed distances to k anchors, less the anchors' own
     sum. That is linear in the rows, as the scores are, so greedy maximises it within the quotas.
-    `leaders` hold the best rows by `Problem.sum_merits`.
+    `leaders` hold the best rows by `Problem.scored_sums`.
     """
     if not anchors.metric.negative_type:
         return math.inf
-    merits, k = problem.sum_merits(leaders, distance_sums(leaders.points, anchors)), problem.k
-    largest = float(merits[problem.quota.best(merits, groups_of(leaders), problem.fixed)].sum())
+    sums, k = problem.scored_sums(leaders, distance_sums(leaders.points, anchors)), problem.k
+    largest = float(sums[problem.quota.best(sums, groups_of(leaders), problem.fixed)].sum())
     among = problem.scale * float(distance_sums(anchors, anchors).sum()) / 2
     total = largest * (1 + ROUNDING) - among * (1 - ROUNDING)
     return total * problem.objective.pairs(k) / math.comb(k, 2)
@@ -112,9 +112,9 @@ def before_search(problem: Problem, coreset: CoreSet | None, pool: Block) -> flo
     bound = pool.points.metric.mean_bound(max(problem.k, 2))
     fixed, free = pool.points.take(slice(problem.fixed)), problem.k - problem.fixed
     if coreset is None:
-        bound = min(bound, beyond_given(pool, 0.0, fixed, free), within_groups(problem, pool))
+        bound = min(bound, given_rows_bound(pool, 0.0, fixed, free), group_bound(problem, pool))
     else:
         centers = coreset.block.take(coreset.centers)
-        bound = min(bound, beyond_given(centers, coreset.radius, fixed, free))
+        bound = min(bound, given_rows_bound(centers, coreset.radius, fixed, free))
     has_leaders = coreset is None or coreset.sizes is not None
-    return min(bound, by_gaps(problem, pool)) if GAP in pool.tags and has_leaders else bound
+    return min(bound, away_from_bound(problem, pool)) if GAP in pool.tags and has_leaders else bound

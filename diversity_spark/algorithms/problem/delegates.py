@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from diversity_spark.algorithms.problem.quotas import Quota, firsts, groups_of
+from diversity_spark.algorithms.problem.quotas import Quota, first_within_quota, groups_of
 from diversity_spark.compute.block import GAP, GROUP, SCORE, Block
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.labels import by_label
@@ -50,20 +50,22 @@ class MatroidDelegates:
     def choose(self, block: Block, owners: np.ndarray, per_cluster: int) -> np.ndarray:
         groups, scores = groups_of(block), block.tags.get(SCORE)
         order = np.arange(len(block)) if scores is None else np.argsort(-scores, kind="stable")
-        kept = [firsts(order, groups, share, per_cluster, owners) for share in self.shares]
-        merits = [block.tags[name] for name in (SCORE, GAP) if name in block.tags]
+        kept = [
+            first_within_quota(order, groups, share, per_cluster, owners) for share in self.shares
+        ]
+        priorities = [block.tags[name] for name in (SCORE, GAP) if name in block.tags]
         if scores is not None:
             kept.append(order[-1:])  # The lowest score, for the scores' range.
         if GROUP in block.tags:
             # Rows are often sorted by place, so a group's first rows say little about it.
-            lots = np.random.default_rng(0).random(len(block))
-            kept.append(_spread_by_group(block.points, groups, lots, self.quota.k))
-            merits = merits or [lots]
-        kept += [self.quota.leaders(figures, groups) for figures in merits]
+            draws = np.random.default_rng(0).random(len(block))
+            kept.append(_spread_by_group(block.points, groups, draws, self.quota.k))
+            priorities = priorities or [draws]
+        kept += [self.quota.leaders(figures, groups) for figures in priorities]
         return np.concatenate([np.empty(0, np.int64), *kept])
 
 
-def _spread_by_group(points: Points, groups: np.ndarray, lots: np.ndarray, k: int) -> np.ndarray:
+def _spread_by_group(points: Points, groups: np.ndarray, draws: np.ndarray, k: int) -> np.ndarray:
     """GMM on a sample of each group, for a group that is rare or lies within a few clusters.
 
     Among very many groups no single one matters, and there are none of these rows.
@@ -73,7 +75,7 @@ def _spread_by_group(points: Points, groups: np.ndarray, lots: np.ndarray, k: in
     if not each:
         return np.empty(0, np.int64)
     wanted = min(_SAMPLED_A_SPREAD_ROW * each, max(2 * each, 4096))
-    rows = by_label(np.flatnonzero(lots * sizes[groups] < wanted), groups)
+    rows = by_label(np.flatnonzero(draws * sizes[groups] < wanted), groups)
     starts = np.searchsorted(groups[rows], np.arange(len(sizes) + 1))
     gaps = np.full(len(rows), np.inf)
     _traverse_each(points.take(rows).view, starts, min(each, k), gaps)

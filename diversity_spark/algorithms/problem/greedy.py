@@ -44,7 +44,7 @@ class _Greedy:
         self.problem, self.points, self.groups = problem, pool.points, groups_of(pool)
         self.bonus = problem.scoring.bonuses(pool)
         self.has_caps = GAP in pool.tags
-        self.merits = problem.caps(pool) if problem.is_edge else np.zeros(len(pool))
+        self.priorities = problem.caps(pool) if problem.is_edge else np.zeros(len(pool))
         self.counts = np.zeros(int(self.groups.max()) + 1, np.int64)
         self.due = problem.quota.at_least * len(self.counts)
         self.taken, self.picks = np.zeros(len(pool), np.bool_), list[int]()
@@ -57,7 +57,9 @@ class _Greedy:
             self._take(int(np.argmax(self.bonus)))
         while len(self.picks) < self.problem.k:
             if new := self.picks[known:]:
-                self.merits = self._with(self.merits, self.points, self.bonus, np.array(new))
+                self.priorities = self._updated(
+                    self.priorities, self.points, self.bonus, np.array(new)
+                )
             known = len(self.picks)
             self._round(everyone[self._allowed(everyone)])
         return np.array(self.picks)
@@ -67,18 +69,18 @@ class _Greedy:
         # Sums only rise, so nothing proves a shortlist good: it serves for a share of the picks.
         most = self.problem.k if self.problem.is_edge else 1 + int(len(self.picks) * (1 + _GROWTH))
         if len(rows) > _SHORTLIST:
-            cut = np.partition(self.merits[rows], -_SHORTLIST)[-_SHORTLIST]
+            cut = np.partition(self.priorities[rows], -_SHORTLIST)[-_SHORTLIST]
             floor = cut if self.problem.is_edge else floor
-            above = rows[self.merits[rows] > cut]
-            rows = np.union1d(above, rows[self.merits[rows] == cut][: _SHORTLIST - len(above)])
-        points, bonus, merits = self.points.take(rows), self.bonus[rows], self.merits[rows]
+            above = rows[self.priorities[rows] > cut]
+            rows = np.union1d(above, rows[self.priorities[rows] == cut][: _SHORTLIST - len(above)])
+        points, bonus, priorities = self.points.take(rows), self.bonus[rows], self.priorities[rows]
         while len(self.picks) < min(most, self.problem.k):
             allowed = self._allowed(rows)
-            best = int(np.argmax(np.where(allowed, merits, -np.inf)))
-            if not allowed[best] or merits[best] < floor:
+            best = int(np.argmax(np.where(allowed, priorities, -np.inf)))
+            if not allowed[best] or priorities[best] < floor:
                 return
             self._take(int(rows[best]))
-            merits = self._with(merits, points, bonus, rows[best : best + 1])
+            priorities = self._updated(priorities, points, bonus, rows[best : best + 1])
 
     def _allowed(self, rows: np.ndarray) -> np.ndarray:
         quota = self.problem.quota
@@ -93,15 +95,15 @@ class _Greedy:
         self.taken[row] = True
         self.picks.append(row)
 
-    def _with(
-        self, merits: np.ndarray, points: Points, bonus: np.ndarray, new: np.ndarray
+    def _updated(
+        self, priorities: np.ndarray, points: Points, bonus: np.ndarray, new: np.ndarray
     ) -> np.ndarray:
         """The merits of some rows, once the pool's rows `new` are picks."""
         picks, scale = self.points.take(new), self.problem.scale
         if not self.problem.is_edge:
-            return merits + scale * distance_sums(points, picks) + len(new) * bonus
+            return priorities + scale * distance_sums(points, picks) + len(new) * bonus
         if not self.problem.scoring.weight:
-            return np.minimum(merits, nearest(points, picks)[1])
+            return np.minimum(priorities, nearest(points, picks)[1])
         bands = distance_bands(points, picks)
         least = np.concatenate([(scale * d + self.bonus[new]).min(axis=1) for _, d in bands])
-        return np.minimum(merits, least + bonus)
+        return np.minimum(priorities, least + bonus)

@@ -18,13 +18,13 @@ def in_pick_order(picks: Block, included: int) -> tuple[Block, np.ndarray]:
     """
     head, rest = picks.take(slice(included)), picks.take(slice(included, None))
     if not rest:
-        return picks, gaps_in_turn(head)
+        return picks, gaps_to_earlier(head)
     walk = farthest_first(rest.points, len(rest), initial=gaps_to_given(rest, head.points))
     order = np.concatenate([np.arange(included), included + walk.indices])
-    return picks.take(order), np.concatenate([gaps_in_turn(head), walk.distances])
+    return picks.take(order), np.concatenate([gaps_to_earlier(head), walk.distances])
 
 
-def gaps_in_turn(rows: Block) -> np.ndarray:
+def gaps_to_earlier(rows: Block) -> np.ndarray:
     """Each row's distance to the nearest earlier or --away-from row."""
     gaps = rows.tags[GAP].copy() if GAP in rows.tags else np.full(len(rows), np.inf)
     for start in range(0, len(rows), _STEP):

@@ -121,7 +121,7 @@ class Problem:
         bonus = (len(picks) - 1) * float(self.scoring.bonuses(picks).sum())
         return Value(self.scale * plain + bonus, exact)
 
-    def sum_merits(self, block: Block, sums: np.ndarray) -> np.ndarray:
+    def scored_sums(self, block: Block, sums: np.ndarray) -> np.ndarray:
         """From each row's summed distance to k picks: that, and what its score adds."""
         return self.scale * sums + (self.k - 1) * self.scoring.bonuses(block)
 

@@ -35,38 +35,38 @@ class Quota:
     at_least: int
     at_most: int
 
-    def best(self, merits: np.ndarray, groups: np.ndarray, fixed: int = 0) -> np.ndarray:
+    def best(self, priorities: np.ndarray, groups: np.ndarray, fixed: int = 0) -> np.ndarray:
         """The k positions with the highest merits that hold the first `fixed`, which come first."""
-        order = self._ranked(np.append(np.full(fixed, np.inf), merits[fixed:]), groups)
-        due = np.union1d(np.arange(fixed), firsts(order, groups, self.at_least, self.k))
-        allowed = firsts(order, groups, self.at_most, self.k)
+        order = self._ranked(np.append(np.full(fixed, np.inf), priorities[fixed:]), groups)
+        due = np.union1d(np.arange(fixed), first_within_quota(order, groups, self.at_least, self.k))
+        allowed = first_within_quota(order, groups, self.at_most, self.k)
         return np.concatenate([due, allowed[~np.isin(allowed, due)][: self.k - len(due)]])
 
-    def leaders(self, merits: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    def leaders(self, priorities: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """At most `leader_rows` positions that hold the `best`, whatever rows they are joined with.
 
         Each group keeps one row above its minimum, so a group with none is known to be whole.
         """
-        order = self._ranked(merits, groups)
-        allowed = firsts(order, groups, self.at_most, self.k)
+        order = self._ranked(priorities, groups)
+        allowed = first_within_quota(order, groups, self.at_most, self.k)
         if not self.at_least:
             return allowed
-        return np.union1d(allowed, firsts(order, groups, self.at_least + 1, 3 * self.k))
+        return np.union1d(allowed, first_within_quota(order, groups, self.at_least + 1, 3 * self.k))
 
     @property
     def leader_rows(self) -> int:
         return self.k * (4 if self.at_least else 1)
 
-    def _ranked(self, merits: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    def _ranked(self, priorities: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """Positions by falling merit, without most of those that are too low in their group."""
-        rows = np.arange(len(merits))
+        rows = np.arange(len(priorities))
         depth, count = max(self.at_most, self.at_least + 1), int(groups.max(initial=0)) + 1
         if 8 * depth * count < len(rows):
             # Dealt into `depth` lots, a group has that many rows at or above its worst lot's best.
             records = np.full(count * depth, -np.inf)
-            np.maximum.at(records, groups * depth + rows % depth, merits)
-            rows = np.flatnonzero(merits >= records.reshape(count, depth).min(axis=1)[groups])
-        return rows[np.argsort(-merits[rows], kind="stable")]
+            np.maximum.at(records, groups * depth + rows % depth, priorities)
+            rows = np.flatnonzero(priorities >= records.reshape(count, depth).min(axis=1)[groups])
+        return rows[np.argsort(-priorities[rows], kind="stable")]
 
     def check(self, pool: Block, fixed: int, name: Callable[[Block], list[str]]) -> None:
         """Refuse quotas that cannot be met. `pool` has `fixed` included rows, then the leaders."""
@@ -107,7 +107,7 @@ def _first(marked: np.ndarray) -> np.ndarray:
     return np.asarray(np.arange(len(marked)) == np.argmax(marked))
 
 
-def firsts(
+def first_within_quota(
     order: np.ndarray,
     groups: np.ndarray,
     per_group: int,
@@ -123,7 +123,7 @@ def firsts(
     elif len(order) > _SORTED_AT_ONCE:
         # Most clusters fill up early, and their later rows need no sorting.
         head, rest = np.split(order, [len(order) // 8])
-        early = firsts(head, groups, per_group, total, clusters)
+        early = first_within_quota(head, groups, per_group, total, clusters)
         unfilled = np.bincount(clusters[early], minlength=int(clusters.max()) + 1) < total
         order = by_label(np.append(early, rest[unfilled[clusters][rest]]), clusters)
     else:

@@ -8,7 +8,7 @@ neighbours and no small step leads from one to the next.
 
 import numpy as np
 
-from diversity_spark.algorithms.search.threshold_graph import Graph, near_first
+from diversity_spark.algorithms.search.threshold_graph import ThresholdGraph, move_close_to_front
 from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
 
 _HELD, _BARRED = 2**29, 2**28  # Flags, added to a point's count of conflicts.
@@ -18,7 +18,11 @@ _OFFER_WORK, _HOLD_WORK = 5, 50  # The estimated work of an offer, and of taking
 
 
 def simulated_annealing(
-    graph: Graph, picks: np.ndarray, threshold: float, work: float, rng: np.random.Generator
+    graph: ThresholdGraph,
+    picks: np.ndarray,
+    threshold: float,
+    work: float,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray | None, int]:
     """As many points as `picks`, more than `threshold` apart, or None; and the work."""
     conflicts = np.where(graph.caps <= threshold, _BARRED, 0).astype(np.int32)
@@ -29,7 +33,7 @@ def simulated_annealing(
 
 @noalloc_kernel
 def _anneal(
-    graph: Graph,
+    graph: ThresholdGraph,
     ends: np.ndarray,
     conflicts: np.ndarray,
     picks: np.ndarray,
@@ -40,7 +44,7 @@ def _anneal(
     """`conflicts` counts the held points that are too close to each point."""
     n, missing, work, draw = len(conflicts), len(picks), 0, np.uint64(seed)
     for point in range(n):
-        ends[point] = near_first(graph, point, threshold)
+        ends[point] = move_close_to_front(graph, point, threshold)
         work += 3 * (graph.stops[point] - graph.starts[point])
     for point in picks:
         if not conflicts[point]:
@@ -61,7 +65,7 @@ def _anneal(
 
 
 @inline_kernel
-def _hold(graph: Graph, ends: np.ndarray, conflicts: np.ndarray, point: int) -> int:
+def _hold(graph: ThresholdGraph, ends: np.ndarray, conflicts: np.ndarray, point: int) -> int:
     """Take `point` and evict those too close to it. Returns how many more are then held."""
     gained = 1
     for other in graph.others[graph.starts[point] : ends[point]]:

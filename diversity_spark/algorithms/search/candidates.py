@@ -52,9 +52,9 @@ class CandidateSampler:
         owners, gaps, ceilings = two_nearest(points, self.picks)
         limits = ceilings if limits is None else np.minimum(limits, ceilings)
         bonuses = np.zeros(len(points)), np.zeros(len(self.picks))
-        return self.clearest(points, owners, gaps > 0, limits, 1.0, *bonuses)
+        return self.best_by_clearance(points, owners, gaps > 0, limits, 1.0, *bonuses)
 
-    def clearest(
+    def best_by_clearance(
         self,
         points: Points,
         owners: np.ndarray,
@@ -72,7 +72,7 @@ class CandidateSampler:
         count = len(picks) * self.strata
         holders, records = np.full(count, -1), np.full(count, -np.inf)
         sampler, worth = (self.neighbours, self.draws), (scale, own, theirs)
-        _compete(
+        _fill_slots(
             points.view, picks.view, sampler, worth, owners, eligible, limits, holders, records
         )
         slots = np.flatnonzero(holders >= 0)
@@ -88,7 +88,7 @@ def best_per_slot(slots: np.ndarray, scores: np.ndarray) -> np.ndarray:
 
 
 @noalloc_kernel
-def _compete(
+def _fill_slots(
     points: View,
     picks: View,
     sampler: tuple[np.ndarray, np.ndarray],

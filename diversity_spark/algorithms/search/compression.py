@@ -83,7 +83,7 @@ def compress(
         )
         made, moved = np.zeros(k, np.int64), np.zeros((k, _AXES), np.float32)
         scratch, draw = np.empty(_MOVES, np.float32), int(rng.integers(2**31))
-        _jostle(moves, slack, noise.astype(np.float32), draw, made, moved, scratch)
+        _move_picks(moves, slack, noise.astype(np.float32), draw, made, moved, scratch)
         picks, spent = rows[np.arange(k), made], spent + k * (_PICK_WORK + count * _NEIGHBOUR_WORK)
 
 
@@ -94,7 +94,7 @@ def _in_units(vectors: np.ndarray, unit: float) -> np.ndarray:
 
 
 @noalloc_kernel
-def _jostle(
+def _move_picks(
     moves: _Moves,
     slack: QuotaSlack,
     noise: np.ndarray,
@@ -108,7 +108,7 @@ def _jostle(
     for sweep in range(_SWEEPS):
         aim, least = np.float32(closest * (1 + _GROWTH) ** 2), np.inf
         # The last sweeps only break ties.
-        heat = np.float32(_NOISE * max(1 - sweep / (_SWEEPS - 3), 1e-3))
+        temperature = np.float32(_NOISE * max(1 - sweep / (_SWEEPS - 3), 1e-3))
         for pick in range(len(made)):
             for lane in range(0, _MOVES, _LANES):
                 first = pick * _AXES * _MOVES + lane
@@ -127,9 +127,9 @@ def _jostle(
             draw = (draw * 1103515245 + 12345) & (2**31 - 1)
             old, start, record = moves.rows[pick, made[pick]], (draw * _DRAWS) >> 31, -np.inf
             for move in range(_MOVES):
-                merit = clearances[move] + heat * noise[unsigned(start + move)]
-                if merit > record and allows(slack, old, moves.rows[pick, move]):
-                    made[pick], record = move, merit
+                noisy = clearances[move] + temperature * noise[unsigned(start + move)]
+                if noisy > record and allows(slack, old, moves.rows[pick, move]):
+                    made[pick], record = move, noisy
             record_swap(slack, old, moves.rows[pick, made[pick]])
             for axis in range(_AXES):
                 moved[pick, axis] = moves.offsets[pick, axis, made[pick]]

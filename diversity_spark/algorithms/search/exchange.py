@@ -70,7 +70,7 @@ def max_min_shortlist(
 
 
 @dataclass(frozen=True)
-class Exchange:
+class ExchangeSearch:
     """A `Search`. `shortlist` finds the rows that a working set should have around the picks.
 
     Beyond `most_picks` an exchange gains too little for its cost, and `first` is the whole search.

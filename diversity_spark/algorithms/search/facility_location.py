@@ -7,8 +7,8 @@ import numpy as np
 
 from diversity_spark.algorithms.search.neighbour_lists import (
     REACH,
+    ClientLists,
     NeighbourLists,
-    Served,
     by_candidate,
     discount_self,
     list_neighbours,
@@ -72,7 +72,7 @@ def _gaps(rows: Block, picks: Points) -> np.ndarray:
 
 
 @kernel
-def _lazy_greedy(lists: NeighbourLists, served: Served, count: int) -> np.ndarray:
+def _lazy_greedy(lists: NeighbourLists, served: ClientLists, count: int) -> np.ndarray:
     """Savings only shrink, so a candidate whose fresh one still leads is the best (Minoux)."""
     gaps, chosen = lists.caps.copy(), np.empty(count, np.int64)
     heap = [(-np.inf, c) for c in range(len(served.starts) - 1)]

@@ -10,7 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from diversity_spark.algorithms.search.budget import Budget
-from diversity_spark.algorithms.search.neighbour_lists import NeighbourLists, Served, by_candidate
+from diversity_spark.algorithms.search.neighbour_lists import (
+    ClientLists,
+    NeighbourLists,
+    by_candidate,
+)
 from diversity_spark.algorithms.search.rules import QuotaSlack, Rules, allows, record_swap
 from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
 from diversity_spark.compute.kernels.simd import unsigned
@@ -79,7 +83,11 @@ def _kicked(picks: np.ndarray, count: int, rules: Rules, rng: np.random.Generato
 
 
 def _descend(
-    lists: NeighbourLists, served: Served, picks: np.ndarray, rules: Rules, rng: np.random.Generator
+    lists: NeighbourLists,
+    served: ClientLists,
+    picks: np.ndarray,
+    rules: Rules,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, float]:
     """The picks that swaps lead to, and their cost."""
     k, clients, count = len(picks), len(lists.weights), len(served.starts) - 1
@@ -131,7 +139,7 @@ def _assign(lists: NeighbourLists, state: _MedoidState, j: int) -> None:
 @noalloc_kernel
 def _sweep(
     lists: NeighbourLists,
-    served: Served,
+    served: ClientLists,
     state: _MedoidState,
     slack: QuotaSlack,
     fixed: int,

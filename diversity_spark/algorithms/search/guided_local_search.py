@@ -10,7 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from diversity_spark.algorithms.search.rules import QuotaSlack, allows, record_swap
-from diversity_spark.algorithms.search.threshold_graph import Graph, least_length, near_first
+from diversity_spark.algorithms.search.threshold_graph import (
+    ThresholdGraph,
+    least_length,
+    move_close_to_front,
+)
 from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
 
 # Overlaps are integers, so that adding and removing a pick leaves no residue. A pair counts so much
@@ -49,7 +53,7 @@ class _PenaltyState(NamedTuple):
 
 
 def guided_local_search(
-    graph: Graph,
+    graph: ThresholdGraph,
     picks: np.ndarray,
     slack: QuotaSlack,
     threshold: float,
@@ -76,12 +80,12 @@ def guided_local_search(
 
 @noalloc_kernel
 def _move_picks(
-    graph: Graph, state: _PenaltyState, slack: QuotaSlack, moves: int, draw: int
+    graph: ThresholdGraph, state: _PenaltyState, slack: QuotaSlack, moves: int, draw: int
 ) -> int:
     picks, queue, queued = state.picks, state.queue, state.queued
     k, n, work = len(picks), len(state.overlaps), 0
     for slot in range(k):
-        work += _view_from(graph, state, slot, -1.0)
+        work += _toggle_pick(graph, state, slot, -1.0)
     head, tail, waiting = 0, 0, k
     while waiting and moves:
         slot = queue[head]
@@ -92,13 +96,13 @@ def _move_picks(
         draw = (draw * 1103515245 + 12345) & (2**31 - 1)
         old, anywhere = picks[slot], (draw * n) >> 31
         stuck = _decay(state.penalties[slot])
-        work += _MOVE_WORK + min(n, _WINDOW) // 3 + 2 * _view_from(graph, state, slot, 1.0)
+        work += _MOVE_WORK + min(n, _WINDOW) // 3 + 2 * _toggle_pick(graph, state, slot, 1.0)
         point = _least_overlap(graph, state, slack, old, draw)
         if stuck and state.slots[anywhere] < 0 and allows(slack, old, anywhere):
             point = anywhere
         picks[slot] = point
         record_swap(slack, old, point)
-        _view_from(graph, state, slot, -1.0)
+        _toggle_pick(graph, state, slot, -1.0)
         # The picks that it overlaps now, and then itself, get another turn.
         for at in range(graph.starts[point], state.ends[point] + 1):
             other = state.slots[graph.others[at]] if at < state.ends[point] else slot
@@ -114,7 +118,7 @@ def _move_picks(
 
 
 @inline_kernel
-def _view_from(graph: Graph, state: _PenaltyState, slot: int, sign: float) -> int:
+def _toggle_pick(graph: ThresholdGraph, state: _PenaltyState, slot: int, sign: float) -> int:
     """Turn the overlaps into those of the pick in `slot`, or for a `sign` of -1 back."""
     work, point = 0, state.picks[slot]
     for f in range(-1, _PENALTIES_A_PICK):
@@ -138,7 +142,7 @@ def _decay(penalties: np.ndarray) -> bool:
 
 @inline_kernel
 def _least_overlap(
-    graph: Graph, state: _PenaltyState, slack: QuotaSlack, old: int, draw: int
+    graph: ThresholdGraph, state: _PenaltyState, slack: QuotaSlack, old: int, draw: int
 ) -> int:
     """Among all points or, if they are many, those around `old` and a random stretch of others."""
     overlaps, new = state.overlaps, old
@@ -163,13 +167,13 @@ def _least_overlap(
 
 
 @inline_kernel
-def _add_overlap(graph: Graph, state: _PenaltyState, point: int, weight: float) -> int:
+def _add_overlap(graph: ThresholdGraph, state: _PenaltyState, point: int, weight: float) -> int:
     """Add `weight` times the overlap with a pick at `point` to the overlaps. Returns the work."""
     if not weight:
         return 0
     start, others, lengths = graph.starts[point], graph.others, graph.lengths
     if state.ends[point] < 0:
-        state.ends[point] = near_first(graph, point, state.threshold)
+        state.ends[point] = move_close_to_front(graph, point, state.threshold)
     overlaps, others, lengths = state.overlaps, others[start : state.ends[point]], lengths[start:]
     base, slope = weight * (_TOUCHING + _PER_LENGTH * state.threshold), weight * _PER_LENGTH
     deepest = state.threshold - _DEEPEST

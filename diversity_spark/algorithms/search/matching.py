@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from diversity_spark.algorithms.search.greedy import fill_with_copies
-from diversity_spark.compute.geometry.ball_tree import Balls, farthest_after, nest
+from diversity_spark.compute.geometry.ball_tree import BallTree, build_ball_tree, farthest_after
 from diversity_spark.compute.geometry.farthest_first import farthest_first
 from diversity_spark.compute.geometry.pairwise import (
     MATRIX_POINTS,
@@ -150,7 +150,10 @@ def _match(
     distances = distance_lookup(points)
     # A list in falling order is a heap already.
     heap, picks = np.argsort(-reaches, kind="stable"), np.empty(2 * count, np.int64)
-    balls, scratch = nest(distances, len(points)), (np.empty(_STACK, np.int64), np.empty(_STACK))
+    balls, scratch = (
+        build_ball_tree(distances, len(points)),
+        (np.empty(_STACK, np.int64), np.empty(_STACK)),
+    )
     found = _take_pairs(distances, balls, copies, reaches, partners, heap, credit, picks, *scratch)
     return picks[:found] if found >= 0 else None
 
@@ -158,7 +161,7 @@ def _match(
 @noalloc_kernel
 def _take_pairs(
     distances: np.ndarray | View,
-    balls: Balls,
+    balls: BallTree,
     left: np.ndarray,
     reaches: np.ndarray,
     partners: np.ndarray,

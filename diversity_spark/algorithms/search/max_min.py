@@ -22,8 +22,8 @@ from diversity_spark.algorithms.search.compression import compress
 from diversity_spark.algorithms.search.guided_local_search import guided_local_search
 from diversity_spark.algorithms.search.rules import Rules, least_worth
 from diversity_spark.algorithms.search.threshold_graph import (
-    Graph,
-    Units,
+    LengthScale,
+    ThresholdGraph,
     least_length,
     threshold_graph,
 )
@@ -162,7 +162,7 @@ class _Search:
             return self.best.picks
         k = len(self.best.picks)
         whole = len(self.pool) <= _WHOLE_POOL * self.size
-        sample = np.arange(len(self.pool)) if whole else self._thinned()
+        sample = np.arange(len(self.pool)) if whole else self._even_sample()
         tried, patience, repeats, afresh = self.best.picks, 1.0, 0, False
         while self.work > 0 and repeats < self.enough_repeats:
             rows = sample if whole else self._coarse(sample)
@@ -199,7 +199,7 @@ class _Search:
         """However dear a working set or its graph was, some work is left to use it."""
         self.work -= min(work, self.work / 2)
 
-    def _thinned(self) -> np.ndarray:
+    def _even_sample(self) -> np.ndarray:
         """An even sample of the pool's rows that their caps do not rule out."""
         caps, rows = self.rules.caps, np.arange(len(self.pool))
         if caps is not None:
@@ -277,7 +277,7 @@ class _Search:
         picks, value = np.searchsorted(rows, start.picks), start.value
         moves = int(patience * _MOVES_A_PICK * len(picks))
         while True:
-            units = Units(value, self.unit, _REACH)
+            units = LengthScale(value, self.unit, _REACH)
             graph, measured = threshold_graph(points, rules, units, self.most_pairs)
             self._spend(measured * (bulk_cost(points) + 4))
             if graph is None:
@@ -293,7 +293,7 @@ class _Search:
                 return _Solution(rows[picks], value)
 
     def _raise_threshold(
-        self, graph: Graph, best: np.ndarray, rules: Rules, length: float, moves: int
+        self, graph: ThresholdGraph, best: np.ndarray, rules: Rules, length: float, moves: int
     ) -> tuple[np.ndarray, float]:
         """Picks, and their least length. A step that fails is followed by a smaller one."""
         picks, step = best.copy(), _FIRST_STEP
@@ -312,7 +312,7 @@ class _Search:
         return best, length
 
     def _attempt(
-        self, graph: Graph, picks: np.ndarray, rules: Rules, threshold: float, moves: int
+        self, graph: ThresholdGraph, picks: np.ndarray, rules: Rules, threshold: float, moves: int
     ) -> float:
         """Move `picks` to be more than `threshold` apart, if it can. Returns their least length."""
         n = len(graph.caps)

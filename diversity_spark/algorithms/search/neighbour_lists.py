@@ -103,7 +103,7 @@ def discount_self(lists: NeighbourLists, counts: np.ndarray) -> None:
     lists.distances[clients, places] = (1 - 1 / counts[clients]) * nexts
 
 
-class Served(NamedTuple):
+class ClientLists(NamedTuple):
     """The lists turned round: from `starts[c]` to `starts[c + 1]`, those that have candidate c."""
 
     starts: np.ndarray
@@ -111,17 +111,19 @@ class Served(NamedTuple):
     distances: np.ndarray
 
 
-def by_candidate(lists: NeighbourLists, count: int) -> Served:
+def by_candidate(lists: NeighbourLists, count: int) -> ClientLists:
     """For `count` candidates. Each has a client once, and its clients in order."""
     size = lists.candidates.size
     entries = np.empty(size, np.uint32), np.empty(size, np.float32)
-    served = Served(np.zeros(count + 1, np.int64), *entries)
+    served = ClientLists(np.zeros(count + 1, np.int64), *entries)
     _transpose(lists, served, np.empty(count, np.int64), np.empty(count, np.int64))
     return served
 
 
 @noalloc_kernel
-def _transpose(lists: NeighbourLists, served: Served, last: np.ndarray, ends: np.ndarray) -> None:
+def _transpose(
+    lists: NeighbourLists, served: ClientLists, last: np.ndarray, ends: np.ndarray
+) -> None:
     clients, length = lists.candidates.shape
     for c in range(len(last)):
         last[c] = -1

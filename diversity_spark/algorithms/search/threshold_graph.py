@@ -14,7 +14,7 @@ from diversity_spark.compute.metrics.points import Points
 _LOWEST_CAP = -1e3
 
 
-class Units(NamedTuple):
+class LengthScale(NamedTuple):
     """Turns a pair's worth into a length, which float32 holds well: `unit`s above `zero`."""
 
     zero: float
@@ -25,10 +25,10 @@ class Units(NamedTuple):
         return self.zero + length * self.unit
 
 
-class Graph(NamedTuple):
+class ThresholdGraph(NamedTuple):
     """Point i is `lengths[at]` from point `others[at]`, for `at` from `starts[i]` to `stops[i]`.
 
-    It lists every pair whose length is at most `Units.reach`. `caps` are lengths too.
+    It lists every pair whose length is at most `LengthScale.reach`. `caps` are lengths too.
     """
 
     starts: np.ndarray
@@ -39,15 +39,17 @@ class Graph(NamedTuple):
 
 
 def threshold_graph(
-    points: Points, rules: Rules, units: Units, most: int
-) -> tuple[Graph | None, int]:
+    points: Points, rules: Rules, units: LengthScale, most: int
+) -> tuple[ThresholdGraph | None, int]:
     """The graph, or None if it has over `most` entries; and how many distances that took."""
     n = len(points)
     starts, stops = np.zeros((2, n), np.int64)
     size = min(most, n * n) + n + 1
     caps = np.full(n, np.inf) if rules.caps is None else rules.caps
     caps = np.maximum((caps - units.zero) / units.unit, _LOWEST_CAP)
-    graph = Graph(starts, stops, np.empty(size, np.uint32), np.empty(size, np.float32), caps)
+    graph = ThresholdGraph(
+        starts, stops, np.empty(size, np.uint32), np.empty(size, np.float32), caps
+    )
     scaled = units.worth(units.reach) - 2 * rules.bonuses(n).min()
     within = scaled / rules.scale if rules.scale else np.inf
     filled = measured = 0
@@ -68,7 +70,7 @@ def _list_pairs(
     zero: float,
     unit: float,
     reach: float,
-    graph: Graph,
+    graph: ThresholdGraph,
     filled: int,
     most: int,
 ) -> int:
@@ -88,7 +90,7 @@ def _list_pairs(
 
 
 @inline_kernel
-def near_first(graph: Graph, point: int, length: float) -> int:
+def move_close_to_front(graph: ThresholdGraph, point: int, length: float) -> int:
     """Move the pairs of at most `length` to the front of a point's list; return where they end."""
     end, others, lengths = graph.starts[point], graph.others, graph.lengths
     for at in range(end, graph.stops[point]):
@@ -100,7 +102,7 @@ def near_first(graph: Graph, point: int, length: float) -> int:
 
 
 @noalloc_kernel
-def least_length(graph: Graph, picks: np.ndarray, picked: np.ndarray) -> float:
+def least_length(graph: ThresholdGraph, picks: np.ndarray, picked: np.ndarray) -> float:
     """The least length or cap among `picks`, which `picked` marks; infinite if there is none."""
     least = np.inf
     for point in picks:

@@ -12,7 +12,7 @@ from diversity_spark.compute.metrics.metric import View
 _LEAF_POINTS = 16
 
 
-class Balls(NamedTuple):
+class BallTree(NamedTuple):
     """Ball b holds `members[starts[b]:stops[b]]`, all within `radii[b]` of the point `centers[b]`.
 
     Its halves are the balls `halves[b]` and the next; 0 marks a leaf. `lasts[b]` is the highest
@@ -28,12 +28,12 @@ class Balls(NamedTuple):
     radii: np.ndarray
 
 
-def nest(distances: np.ndarray | View, n: int) -> Balls:
+def build_ball_tree(distances: np.ndarray | View, n: int) -> BallTree:
     """The tree over the `n` points of what `distance_lookup` returned."""
     starts, stops, halves, centers, lasts = np.zeros((5, n + 1), np.int64)
     stops[0] = n
-    balls = Balls(np.arange(n), starts, stops, halves, centers, lasts, np.zeros(n + 1))
-    _nest(distances, balls, np.empty(n), np.empty(n))
+    balls = BallTree(np.arange(n), starts, stops, halves, centers, lasts, np.zeros(n + 1))
+    _build(distances, balls, np.empty(n), np.empty(n))
     return balls
 
 
@@ -51,7 +51,9 @@ def _measure(
 
 
 @noalloc_kernel
-def _nest(distances: np.ndarray | View, balls: Balls, to_a: np.ndarray, to_b: np.ndarray) -> None:
+def _build(
+    distances: np.ndarray | View, balls: BallTree, to_a: np.ndarray, to_b: np.ndarray
+) -> None:
     ball, count = 0, 1
     while ball < count:
         start, stop = balls.starts[ball], balls.stops[ball]
@@ -85,7 +87,7 @@ def _nest(distances: np.ndarray | View, balls: Balls, to_a: np.ndarray, to_b: np
 @inline_kernel
 def farthest_after(
     distances: np.ndarray | View,
-    balls: Balls,
+    balls: BallTree,
     i: int,
     left: np.ndarray,
     stack: np.ndarray,

@@ -519,8 +519,8 @@ def _fetch(tree: BoxTree, grid: Grid, values: np.ndarray, at: int) -> None:
     """The slots are also the queue of the points whose links are yet to be followed."""
     node, width = tree.nodes[at], len(tree.axes)
     slot = stop = unsigned(tree.used[0].slots)
-    for strand in range(len(grid.heads)):
-        tree.positions[stop] = position = grid.heads[strand, np.uint32(node.start)]
+    for segment in range(len(grid.heads)):
+        tree.positions[stop] = position = grid.heads[segment, np.uint32(node.start)]
         stop += unsigned(position >= 0)
     node.start = slot
     while slot < stop:

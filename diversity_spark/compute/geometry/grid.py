@@ -23,7 +23,7 @@ _POINTS_A_CHAINED_CELL, _POINTS_A_SORTED_CELL = 16, 8
 # More cells would not stay in the processor's cache while the points are dealt to them.
 _MOST_BITS = 18
 # More chains a cell overlap more cache misses, and take more heads.
-_STRANDS = 8
+_SEGMENTS = 8
 # The box leaves out a sample's few farthest at each end, and adds a margin: a tighter box has
 # finer cells, and more strays.
 _SAMPLE, _STRAYS, _MARGIN = 2048, 2, 0.03
@@ -74,7 +74,7 @@ def make_grid(values: np.ndarray, cells: np.ndarray, chained: bool) -> Grid:
         for place, bit in enumerate(np.flatnonzero(axes == axis).tolist()):
             number[2**place : 2 ** (place + 1)] = number[: 2**place] + 2**bit
 
-    layouts = [((_STRANDS * chained, 2**depth + 1), np.int32), ((count,), np.int32)]
+    layouts = [((_SEGMENTS * chained, 2**depth + 1), np.int32), ((count,), np.int32)]
     heads, links = borrow("grid", layouts)
     heads.fill(-1)
     lows, densities, limits = np.tile([low, steps / (high - low), steps + 1], _BATCH)
@@ -104,7 +104,7 @@ def _chain(
     stray, width = np.uint32(heads.shape[1] - 1), len(axes)
     for start in range(0, len(values), _BATCH):
         size = min(_BATCH, len(values) - start)
-        strand = start * len(heads) // len(values) * heads.shape[1]
+        segment = start * len(heads) // len(values) * heads.shape[1]
         for at in range(0, size * width, _LANES):
             if size == _BATCH:
                 raw = load(values, start * width + at, _LANES)
@@ -124,12 +124,12 @@ def _chain(
                 cell |= numbers[3, np.uint32(steps[at + unsigned(3)])]
             prefetch(values, (start + i + _AHEAD) * width)
             steps[i] = cell = min(cell, stray)
-            prefetch(heads, strand + cell)
+            prefetch(heads, segment + cell)
         # Apart from the loop above, so that the misses in `heads` overlap.
         for i in range(size):
             cell, position = np.uint32(steps[i]), unsigned(start + i)
             if len(heads):
-                head = unsigned(strand + cell)
+                head = unsigned(segment + cell)
                 links[position], heads.flat[head] = heads.flat[head], position
             else:
                 links[position] = cell

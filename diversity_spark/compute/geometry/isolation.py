@@ -51,14 +51,14 @@ class Isolation:
         if floor > 0:
             pivots = nearest(points, self.sample.take(slice(_PIVOTS)))[0]
             view, sample = (each.view for each in to_common_layout(points, self.sample))
-            _clear(view, sample, pivots, self.around, self.rank, floor, doubtful)
+            _rule_out(view, sample, pivots, self.around, self.rank, floor, doubtful)
         rows = np.flatnonzero(doubtful)
         figures = self.of(points.take(rows)) if len(rows) else np.empty(0)
         return rows[figures >= floor], figures[figures >= floor]
 
 
 @noalloc_kernel
-def _clear(
+def _rule_out(
     points: View,
     sample: View,
     pivots: np.ndarray,

@@ -137,7 +137,7 @@ def _rank(
             store(keys, (2 * r + 1) * TILE, far)
         for tile in range(len(table)):
             for r in range(0, height, _ROWS):
-                _meet(stage, r, table, tile, sizes, keys, winners)
+                _compare_tile(stage, r, table, tile, sizes, keys, winners)
         for r in range(height):
             # Lanes whose best center is in doubt, and lanes in which all are.
             i, some, every = start + r, (1 << TILE) - 1, (1 << TILE) - 1
@@ -160,7 +160,7 @@ def _rank(
 
 
 @inline_kernel
-def _meet(
+def _compare_tile(
     stage: np.ndarray,
     r: int,
     table: np.ndarray,

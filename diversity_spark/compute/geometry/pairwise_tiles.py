@@ -107,7 +107,7 @@ def _fill_dense(
                         close &= close - 1
                     found = load(parts, 0, _TILE)
             elif form == HAVERSINE:
-                found = _along_the_earth(a.values, i, tile)
+                found = _great_circle(a.values, i, tile)
             else:
                 found = _sum(form, a.values, i, tile, parts)
                 found = root(found) if form == EUCLIDEAN else found
@@ -148,7 +148,7 @@ def _sum(form: int, values: np.ndarray, i: int, tile: np.ndarray, parts: np.ndar
 
 
 @inline_kernel
-def _along_the_earth(values: np.ndarray, i: int, tile: np.ndarray) -> Any:
+def _great_circle(values: np.ndarray, i: int, tile: np.ndarray) -> Any:
     apart = together = splat(0.0, _TILE)
     for axis in range(3):
         x, y = values[i, axis], load(tile, axis * _TILE, _TILE)

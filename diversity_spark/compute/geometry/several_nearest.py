@@ -42,7 +42,7 @@ def several_nearest(points: Points, centers: Points, count: int) -> tuple[np.nda
     if box_tree.suits(points) and min(len(points), len(centers) // count) > _CENTERS_A_FIND:
         return _by_kd_tree(points, centers, count)
     found, gaps = np.empty((len(points), count), np.int32), np.empty((len(points), count))
-    if _is_straight(points) and _is_straight(centers):
+    if _is_dense_euclidean_like(points) and _is_dense_euclidean_like(centers):
         bands = _screened(points, centers, count)
     else:
         bands = _measured(points, centers, count)
@@ -53,13 +53,13 @@ def several_nearest(points: Points, centers: Points, count: int) -> tuple[np.nda
 
 def pair_cost(points: Points) -> float:
     """The work of `several_nearest` for a point and a center: roughly its nanoseconds."""
-    if _is_straight(points):
+    if _is_dense_euclidean_like(points):
         return 3 + points.values.shape[1] / 50
     indexed = isinstance(points, Sparse) and pairwise_tiles.suits(points)
     return 3 + bulk_cost(points) / (16 if indexed else 1)
 
 
-def _is_straight(points: Points) -> TypeGuard[Dense]:
+def _is_dense_euclidean_like(points: Points) -> TypeGuard[Dense]:
     return isinstance(points, Dense) and (points.metric.norm == 2 or points.metric.form == COSINE)
 
 

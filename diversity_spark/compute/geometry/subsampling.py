@@ -31,7 +31,7 @@ _FEWEST_CELLS_A_CENTER = 32
 _SLOT_BITS = 17
 
 
-def thinned(points: Points, centers: Points) -> tuple[np.ndarray, np.ndarray] | None:
+def grid_subsample(points: Points, centers: Points) -> tuple[np.ndarray, np.ndarray] | None:
     """Positions of some points, and for each point the one of those that stands in for it.
 
     A point stands in for later ones in its cell of a grid much finer than the `centers`, so only
@@ -50,12 +50,14 @@ def thinned(points: Points, centers: Points) -> tuple[np.ndarray, np.ndarray] | 
     dimensions = 2 if centers.metric.takes_places else centers.values.shape[1]
     origin, scale = centers.values[0].astype(np.float64), cells ** (1 / dimensions) / spacing
     kept, stand_ins, slots = np.empty(n, np.int64), np.empty(n, np.int32), 2**_SLOT_BITS
-    count = _thin(points.view, origin, scale, np.full((slots, 2), -1, np.int32), kept, stand_ins)
+    count = _subsample(
+        points.view, origin, scale, np.full((slots, 2), -1, np.int32), kept, stand_ins
+    )
     return kept[:count], stand_ins
 
 
 @noalloc_kernel
-def _thin(
+def _subsample(
     points: View,
     origin: np.ndarray,
     scale: float,
@@ -80,9 +82,9 @@ def _thin(
     return count
 
 
-def clustered(points: Points, centers: Points) -> tuple[np.ndarray, np.ndarray]:
+def approximate_clusters(points: Points, centers: Points) -> tuple[np.ndarray, np.ndarray]:
     """For each point a center and their distance: the nearest, where it could set the largest."""
-    if (thin := thinned(points, centers)) is None:
+    if (thin := grid_subsample(points, centers)) is None:
         return two_nearest(points, centers)[:2]
     points, centers = to_common_layout(points, centers)
     owners, reached, _ = two_nearest(points.take(thin[0]), centers)
@@ -104,7 +106,7 @@ def top_sums(
     """
     rows = may_sum_above(points, anchors, floor)
     points = points if len(rows) == len(points) else points.take(rows)
-    if not thin or (found := thinned(points, anchors)) is None or len(found[0]) < k:
+    if not thin or (found := grid_subsample(points, anchors)) is None or len(found[0]) < k:
         return rows, distance_sums(points, anchors)
     kept, stand_ins = found
     sample, gaps = points.take(kept), np.empty(len(points))

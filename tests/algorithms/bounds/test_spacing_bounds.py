@@ -11,10 +11,10 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
 from diversity_spark import select
-from diversity_spark.algorithms.bounds.boxes import Boxes, BoxIndex, by_cell
+from diversity_spark.algorithms.bounds.boxes import Boxes, BoxIndex, merge_by_cell
 from diversity_spark.algorithms.bounds.clique_cover import clique_counts
-from diversity_spark.algorithms.bounds.cover import Cover, first_too_far
-from diversity_spark.algorithms.bounds.volume import measure_room
+from diversity_spark.algorithms.bounds.cover import Cover, closest_pair_bounds_from_counts
+from diversity_spark.algorithms.bounds.volume import measure_volume
 from diversity_spark.algorithms.objectives import OBJECTIVES
 from diversity_spark.algorithms.problem.problem import Problem
 from diversity_spark.algorithms.search import budget
@@ -62,7 +62,7 @@ def some_boxes(rng, points, scale):
         return Boxes.of(Cover.of_all(points))
     if form == 1:
         side = float(points.metric.chord_range(scale)[1]) * rng.uniform(0.1, 1)
-        lows, highs, _, _ = by_cell(points.values, points.values, side, len(points))
+        lows, highs, _, _ = merge_by_cell(points.values, points.values, side, len(points))
         return Boxes(points.metric, lows, highs, np.zeros(len(lows)))
     return Boxes.of(Cover.of_all(points).around(points.take(slice(2, None))))
 
@@ -91,7 +91,7 @@ def test_no_rows_beat_the_volume_bound(metric):
         if not best[k - 2]:
             continue
         boxes = some_boxes(rng, plain.as_points(rows, metric), best[k - 2])
-        if room := measure_room(boxes, k, rng.uniform(2, 8) * best[k - 2], 1.5, 1e6):
+        if room := measure_volume(boxes, k, rng.uniform(2, 8) * best[k - 2], 1.5, 1e6):
             apart = room.closest_pair_bounds(n)
             assert (apart >= best).all()
             in_force += int((apart < 2 * best).sum())
@@ -135,7 +135,7 @@ def test_the_densest_packings_are_just_within_the_volume_bound(rows, metric, mos
     k, distances = len(rows), plain.matrix(rows, metric)
     closest, tree = np.sort(distances)[:, 1].min(), minimum_spanning_tree(distances).sum()
     boxes = Boxes.of(Cover.of_all(plain.as_points(rows, metric)))
-    room = measure_room(boxes, k, 2 * closest, 1.0, 6e7)
+    room = measure_volume(boxes, k, 2 * closest, 1.0, 6e7)
     apart = room.closest_pair_bounds(k)
     assert closest <= apart[-1] <= most * closest
     assert tree <= room.tree_bound(np.full(k - 1, closest * 1.5))
@@ -148,7 +148,7 @@ def test_optimal_packings_in_a_square_are_within_the_volume_bound():
     proven |= {16: 1 / 3, 18: math.sqrt(13) / 12, 20: (6 - root2) / 16, 25: 1 / 4, 36: 1 / 5}
     square = Boxes(METRICS["euclidean"], np.zeros((1, 2)), np.ones((1, 2)), np.zeros(1))
     for k, widest in proven.items():
-        bound = measure_room(square, k, 4 * widest, 1.0, 5e6).closest_pair_bounds(k)[-1]
+        bound = measure_volume(square, k, 4 * widest, 1.0, 5e6).closest_pair_bounds(k)[-1]
         assert widest <= bound <= (1.25 if k > 8 else math.inf) * widest
 
 
@@ -160,7 +160,7 @@ def test_published_optima_are_within_both_bounds(outside_data):
         points, k = plain.as_points(table.to_numpy(float)[:, 1:]), int(row["k"])
         optimum = float(row["optimum"]) - 10.0 ** -len(row["optimum"].partition(".")[2])
         if points.values.shape[1] <= 4:
-            room = measure_room(Boxes.of(Cover.of_all(points)), k, 4 * optimum, 1.0, 4e6)
+            room = measure_volume(Boxes.of(Cover.of_all(points)), k, 4 * optimum, 1.0, 4e6)
             assert optimum <= room.closest_pair_bounds(k)[-1] < math.inf, row
         if len(points) <= 2048:
             assert clique_counts(points, np.array([optimum]), 2048)[0] >= k, row
@@ -204,7 +204,7 @@ def test_no_rows_beat_the_diameter_bound(metric):
         distances = plain.matrix(rows, metric)
         best, diameters = widest_apart(distances), np.unique(distances) * (1 + 1e-12) + 1e-14
         counts = clique_counts(plain.as_points(rows, metric), diameters, rng.choice([1, 4, 11]))
-        apart = first_too_far(diameters, counts, 11)
+        apart = closest_pair_bounds_from_counts(diameters, counts, 11)
         assert (apart >= best).all()
         tight += int((apart < 1.01 * best).sum())
     assert tight > 600

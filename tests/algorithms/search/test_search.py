@@ -8,7 +8,7 @@ from diversity_spark.algorithms.objectives import OBJECTIVES
 from diversity_spark.algorithms.search.annealing import simulated_annealing
 from diversity_spark.algorithms.search.budget import Budget
 from diversity_spark.algorithms.search.rules import Rules
-from diversity_spark.algorithms.search.threshold_graph import Units, threshold_graph
+from diversity_spark.algorithms.search.threshold_graph import LengthScale, threshold_graph
 from tests.algorithms import plain
 
 PAIRED = ("remote-edge", "remote-clique")
@@ -107,7 +107,7 @@ def test_annealing_finds_as_many_points_apart_as_there_are_and_obeys_caps(shape)
     apart = np.quantile(distances[distances > 0], 0.06) + 1e-4
     most = plain.most_apart(distances[~barred][:, ~barred] <= apart)
     rules = Rules(caps=np.where(barred, apart / 2, np.inf))
-    graph, _ = threshold_graph(plain.as_points(rows), rules, Units(apart, 1.0, 0.2), 10**6)
+    graph, _ = threshold_graph(plain.as_points(rows), rules, LengthScale(apart, 1.0, 0.2), 10**6)
     found, _ = simulated_annealing(graph, np.arange(most), 0.0, 1e7, rng)
     assert len(set(found)) == most
     assert not barred[found].any()

@@ -7,13 +7,18 @@ from diversity_spark.algorithms.objectives import OBJECTIVES
 from diversity_spark.algorithms.problem.problem import Problem
 from diversity_spark.algorithms.search.candidates import CandidateSampler
 from diversity_spark.algorithms.search.rules import Rules
-from diversity_spark.algorithms.search.threshold_graph import Units, threshold_graph
+from diversity_spark.algorithms.search.threshold_graph import LengthScale, threshold_graph
 from diversity_spark.compute.block import Block
 from diversity_spark.compute.geometry import neighbours
 from diversity_spark.compute.geometry.farthest_first import farthest_first
 from diversity_spark.compute.geometry.nearest import two_nearest
 from diversity_spark.compute.geometry.neighbours import nearest_neighbours
-from diversity_spark.compute.geometry.subsampling import clustered, may_sum_above, thinned, top_sums
+from diversity_spark.compute.geometry.subsampling import (
+    approximate_clusters,
+    grid_subsample,
+    may_sum_above,
+    top_sums,
+)
 from diversity_spark.verbs.select.refine.candidate_scan import CandidateScan
 from diversity_spark.verbs.select.refine.scan_bounds import CoverScan, LargestSums
 from tests.algorithms import plain
@@ -38,7 +43,7 @@ def test_a_graph_lists_just_the_pairs_within_reach(case):
     points, distances = case
     bonus = np.random.default_rng(0).random(400) / 10
     worths = 2 * distances + bonus + bonus[:, None]
-    units = Units(np.quantile(worths, 0.02), 0.1, 0.2)
+    units = LengthScale(np.quantile(worths, 0.02), 0.1, 0.2)
     graph, _ = threshold_graph(points, Rules(scale=2.0, bonus=bonus), units, 10**6)
     listed = np.full((400, 400), np.inf)
     for i, span in enumerate(map(slice, graph.starts, graph.stops)):
@@ -115,8 +120,8 @@ def test_a_scan_for_clusters_finds_the_true_radius_despite_thinning(shape, metri
             for part in np.split(rows, 30)
         ]
     )
-    assert len(thinned(points, points.take(centers))[0]) < 1500
-    owners, gaps = clustered(points, points.take(centers))
+    assert len(grid_subsample(points, points.take(centers))[0]) < 1500
+    owners, gaps = approximate_clusters(points, points.take(centers))
     assert gaps == pytest.approx(distances[np.arange(3000), owners], rel=1e-9, abs=1e-9)
     cover = CoverScan(points.take(centers), 7).over_block(Block(points, np.arange(3000)))
     assert (cover.radii.max(), cover.sizes.sum()) == (
@@ -130,7 +135,7 @@ def test_thinning_keeps_lone_rows_and_challengers_keep_their_ids():
     rows = np.vstack([rng.random((8000, 2)), np.arange(2, 12).repeat(2).reshape(-1, 2) / 1.5])
     points = plain.as_points(rows)
     picks = points.take(farthest_first(points.take(slice(8000)), 6).indices)
-    kept, stand_ins = thinned(points, picks)
+    kept, stand_ins = grid_subsample(points, picks)
     assert set(range(8000, 8010)) <= set(kept)
     assert len(kept) < 2000
     assert np.abs(rows - rows[kept[stand_ins]]).max() < 0.1

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from diversity_spark.compute.geometry.nets.range_search import (
+    BatchSearch,
     Projection,
-    Searches,
     all_pairs,
     can_project,
     frame_of,
@@ -38,12 +38,12 @@ _BAND_ENTRIES = 2**19
 class InvertedFile:
     """`cells[i]` are point i's nearest cells, its own first."""
 
-    exact: Searches
+    exact: BatchSearch
     cells: np.ndarray
     count: int
 
     @classmethod
-    def of(cls, points: Points, exact: Searches) -> "InvertedFile":
+    def of(cls, points: Points, exact: BatchSearch) -> "InvertedFile":
         rng, rows = np.random.default_rng(0), len(points)
         count = max(_LISTINGS, math.isqrt(rows))
         if not isinstance(exact, Projection):

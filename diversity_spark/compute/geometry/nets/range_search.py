@@ -52,7 +52,7 @@ _CALLS = 8
 _LONGEST = 1e15
 
 
-class Searches(Protocol):
+class BatchSearch(Protocol):
     """Runs several range searches in one call, and writes a result for each of `rows` to `found`.
 
     `spans` has shape (searches, 4). Each line holds one search's start and stop in `rows`, and then
@@ -64,7 +64,7 @@ class Searches(Protocol):
     ) -> None: ...
 
 
-def all_pairs(searches: Searches, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+def all_pairs(searches: BatchSearch, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
     """The `Search` in which every point meets all the others."""
     is_small = len(rows) * len(others) < _PAIRS_FOR_PARTS or len(rows) < _PART // 8
     parts = 1 if is_small else 2 * (1 + len(rows) // (2 * _PART))
@@ -74,16 +74,16 @@ def all_pairs(searches: Searches, rows: np.ndarray, others: np.ndarray) -> np.nd
 
 
 def in_spans(
-    searches: Searches, rows: np.ndarray, others: np.ndarray, spans: np.ndarray
+    searches: BatchSearch, rows: np.ndarray, others: np.ndarray, spans: np.ndarray
 ) -> np.ndarray:
     """What `searches` find, on as many cores as are lent."""
     found = np.full(len(rows), -1)
-    dealt = [spans[call::_CALLS].copy() for call in range(min(_CALLS, len(spans)))]
-    spread(lambda own: searches(rows, others, own, found), dealt)
+    batches = [spans[call::_CALLS].copy() for call in range(min(_CALLS, len(spans)))]
+    spread(lambda own: searches(rows, others, own, found), batches)
     return found
 
 
-def by_screens(points: Points, radius: float) -> Searches:
+def by_screens(points: Points, radius: float) -> BatchSearch:
     """For any metric: the screens of farthest-first, which stop at the first gap below a floor."""
 
     def searches(
@@ -193,12 +193,12 @@ def _principal_axes(sample: np.ndarray, square: float, in_cells: bool) -> np.nda
     if not (widths := [count for count in _WIDTHS if fewest <= count < width * 0.75]):
         return None
     lengths = np.linalg.norm(sample, axis=1, keepdims=True)
-    tamed = sample / np.maximum(lengths, 1)
+    clipped = sample / np.maximum(lengths, 1)
     axes = np.random.default_rng(0).standard_normal((width, widths[-1]))
     for _ in range(2):
-        axes = np.linalg.qr((tamed.T @ (tamed @ axes.astype(np.float32))).astype(np.float64))[0]
-    turned = tamed @ axes.astype(np.float32)
-    axes = (axes @ np.linalg.eigh((turned.T @ turned).astype(np.float64))[1][:, ::-1]).astype(
+        axes = np.linalg.qr((clipped.T @ (clipped @ axes.astype(np.float32))).astype(np.float64))[0]
+    rotated = clipped @ axes.astype(np.float32)
+    axes = (axes @ np.linalg.eigh((rotated.T @ rotated).astype(np.float64))[1][:, ::-1]).astype(
         np.float32
     )
     tried = sample[:: 1 + len(sample) // _TRIED]
@@ -208,8 +208,8 @@ def _principal_axes(sample: np.ndarray, square: float, in_cells: bool) -> np.nda
         return float(np.mean(values @ values.T >= halves + halves[:, None]))
 
     near, projected = passing(tried), tried @ axes
-    dear = _PRODUCTS_A_DISTANCE * width * (_NEARER_IN_CELLS if in_cells else 1)
-    costs = [count + dear * (passing(projected[:, :count]) - near) for count in widths]
+    pair_cost = _PRODUCTS_A_DISTANCE * width * (_NEARER_IN_CELLS if in_cells else 1)
+    costs = [count + pair_cost * (passing(projected[:, :count]) - near) for count in widths]
     return axes[:, : widths[int(np.argmin(costs))]].copy() if min(costs) < width else None
 
 
@@ -266,12 +266,12 @@ def _search(
                 fold_products(values, rows[top:], 0, tiles, tile, products)
                 theirs = load(floors, tile * TILE, TILE)
                 for at in range(top, min(top + FOLDED_ROWS, left)):
-                    hopeful = bits(
+                    possible = bits(
                         load(products, (at - top) * TILE, TILE) - theirs >= halves[rows[at]]
                     )
-                    while hopeful and found[places[at]] < 0:
-                        other = others[start + tile * TILE + first_bit(hopeful)]
-                        hopeful &= hopeful - 1
+                    while possible and found[places[at]] < 0:
+                        other = others[start + tile * TILE + first_bit(possible)]
+                        possible &= possible - 1
                         if distance(view, rows[at], view, other) < radius:
                             found[places[at]] = other
         before, left = left, 0

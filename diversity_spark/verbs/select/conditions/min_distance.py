@@ -16,8 +16,8 @@ import numpy as np
 from diversity_spark.algorithms.bounds.cover import ROUNDING
 from diversity_spark.algorithms.coresets.coreset import CoreSet
 from diversity_spark.algorithms.coresets.gmm import CoreSetBuilder, gaps_to_given
-from diversity_spark.algorithms.problem.bounds import by_net, by_traversal
-from diversity_spark.algorithms.problem.ordering import gaps_in_turn
+from diversity_spark.algorithms.problem.bounds import net_bound, traversal_bound
+from diversity_spark.algorithms.problem.ordering import gaps_to_earlier
 from diversity_spark.algorithms.problem.radius import radius_as_given
 from diversity_spark.common.errors import InputError
 from diversity_spark.common.options import MAX_K, Options
@@ -48,7 +48,7 @@ class PickedNet:
 
 def check_apart(included: Block, distance: float, options: Options) -> None:
     """Refuse included rows that are within `distance` of each other or of an `--away-from` row."""
-    gaps = gaps_in_turn(included)
+    gaps = gaps_to_earlier(included)
     if len(close := np.flatnonzero(gaps < distance)):
         other = "an earlier one or an --away-from row" if GAP in included.tags else "an earlier one"
         raise InputError(
@@ -88,19 +88,19 @@ def pick_net(
             f"Keeping to {given} takes more than {most:,} picks. Raise the distance, or cap the "
             f"picks with -k{memory}. `thin` keeps any number of rows."
         )
-    bound = by_traversal(walk.distances, first_coreset.radius) if len(walk.indices) else np.inf
+    bound = traversal_bound(walk.distances, first_coreset.radius) if len(walk.indices) else np.inf
     if len(picks) > len(included) + len(walk.indices):
         # Later rounds added picks. For the bound, the first traversal's next distance would have
         # been at most its radius. Then put the picks of all rounds in one farthest-first order.
-        bound = by_traversal(np.append(walk.distances, walk.radius), first_coreset.radius)
+        bound = traversal_bound(np.append(walk.distances, walk.radius), first_coreset.radius)
         rest = join(found)
         initial = gaps_to_given(rest, included.points)
         walk = net_traversal(rest.points, len(rest), initial, distance, "Ordering the picks")
         picks = join([included, rest.take(walk.indices)])
-    gaps = np.concatenate([gaps_in_turn(included), walk.distances])
+    gaps = np.concatenate([gaps_to_earlier(included), walk.distances])
     bound = min(
         bound,
-        by_net(float(gaps.min()), distance),
+        net_bound(float(gaps.min()), distance),
         picks.points.metric.mean_bound(max(len(picks), 2)),
         gaps[: len(included)].min(initial=np.inf) * (1 + ROUNDING),
     )

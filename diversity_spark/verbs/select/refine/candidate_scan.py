@@ -27,7 +27,7 @@ from diversity_spark.algorithms.search.candidates import CandidateSampler, best_
 from diversity_spark.compute.block import GROUP, SCORE, Block, join
 from diversity_spark.compute.geometry.nearest import two_nearest
 from diversity_spark.compute.geometry.pairwise import distance_sums
-from diversity_spark.compute.geometry.subsampling import thinned
+from diversity_spark.compute.geometry.subsampling import grid_subsample
 from diversity_spark.runtime.datasets.passes import Pass
 from diversity_spark.verbs.select.refine.scan_bounds import LargestSums
 
@@ -126,7 +126,7 @@ class CandidateScan(Pass[Candidates]):
         )
         caps, scale = problem.caps(block), problem.scale
         limits = np.minimum(caps, scale * ceilings + row_bonuses + pick_bonuses.max())
-        slots, rows, clearances = sampler.clearest(
+        slots, rows, clearances = sampler.best_by_clearance(
             block.points, owners, eligible, limits, scale, row_bonuses, pick_bonuses
         )
         worths = np.minimum(caps, scale * gaps + row_bonuses + pick_bonuses[owners])
@@ -138,7 +138,7 @@ class CandidateScan(Pass[Candidates]):
         rows, sums = self._sums.above_floor(block)
         block, draws = block.take(rows), rows % self.strata
         owners, gaps, _ = two_nearest(block.points, self.picks.points)
-        scored_sums = self.problem.sum_merits(block, sums)
+        scored_sums = self.problem.scored_sums(block, sums)
         slots, gains = owners * self.strata + draws, scored_sums - self.problem.scale * gaps
         if self.problem.is_plain:
             found = self._best_of_slots(block, slots, gains)
@@ -157,7 +157,7 @@ class CandidateScan(Pass[Candidates]):
         highest score needs to equal that pick.
         """
         problem, points = self.problem, self.picks.points
-        weakest = problem.sum_merits(self.picks, distance_sums(points, points))[
+        weakest = problem.scored_sums(self.picks, distance_sums(points, points))[
             problem.fixed :
         ].min()
         floor = (weakest - (problem.k - 1) * problem.scoring.top) / problem.scale
@@ -166,7 +166,7 @@ class CandidateScan(Pass[Candidates]):
     def _leaders(self, block: Block, sums: np.ndarray) -> Block:
         if self.problem.is_plain:
             return block.take(slice(0))
-        scored_sums = self.problem.sum_merits(block, sums)
+        scored_sums = self.problem.scored_sums(block, sums)
         return block.take(self.problem.quota.leaders(scored_sums, groups_of(block)))
 
     def _best_of_slots(self, block: Block, slots: np.ndarray, scores: np.ndarray) -> Candidates:
@@ -202,7 +202,7 @@ class CandidateScan(Pass[Candidates]):
 
     def _thinned(self, block: Block) -> Block:
         """The block without most rows that have a very close neighbour. Rare groups stay whole."""
-        thin = None if SCORE in block.tags else thinned(block.points, self.picks.points)
+        thin = None if SCORE in block.tags else grid_subsample(block.points, self.picks.points)
         if thin is None:
             return block
         if GROUP not in block.tags:

@@ -19,7 +19,7 @@ import numpy as np
 
 from diversity_spark.algorithms.bounds.boxes import Boxes, fits_in_boxes
 from diversity_spark.algorithms.bounds.cover import ROUNDING, Cover, closest_pair_bounds
-from diversity_spark.algorithms.bounds.volume import Room, measure_room
+from diversity_spark.algorithms.bounds.volume import VolumeProfile, measure_volume
 from diversity_spark.algorithms.coresets.coreset import CoreSet
 from diversity_spark.algorithms.objectives import Family
 from diversity_spark.algorithms.objectives.spacing import SpacingObjective
@@ -174,7 +174,7 @@ class _Refinement:
     def bound(self) -> float:
         """The lowest upper bound so far on the whole value."""
         return min(
-            self.scored_bound, bounds.scored(self.problem, self.distance_bound, self.bonuses)
+            self.scored_bound, bounds.scored_bound(self.problem, self.distance_bound, self.bonuses)
         )
 
     def is_proven(self, within: float = 10 * ROUNDING) -> bool:
@@ -368,10 +368,10 @@ class _Refinement:
     def _bound_by_volume(self, boxes: Boxes, work: float) -> None:
         objective, k = self._spacing, self.problem.k
         known = self.distance_bound / objective.pairs(k)
-        if room := measure_room(boxes, k, known, objective.stretch, work):
+        if room := measure_volume(boxes, k, known, objective.stretch, work):
             self._bound_by_spacing(room.closest_pair_bounds(k), room)
 
-    def _bound_by_spacing(self, apart: np.ndarray, room: Room | None) -> None:
+    def _bound_by_spacing(self, apart: np.ndarray, room: VolumeProfile | None) -> None:
         """Tighten the bounds, given bounds on closest pairs.
 
         `apart[j - 2]` bounds the distance between the closest two of any j rows, for j from 2 to k.
@@ -384,7 +384,7 @@ class _Refinement:
         self._tighten(self._spacing.spacing_bound(apart, room))
         if problem.is_edge and problem.scoring.weight:
             self.scored_bound = min(
-                self.scored_bound, bounds.among_lowest_scores(problem, apart, self.bonuses)
+                self.scored_bound, bounds.lowest_scores_bound(problem, apart, self.bonuses)
             )
 
     def _bound_by_leaders(self) -> None:
@@ -394,7 +394,7 @@ class _Refinement:
         """
         if not self.problem.is_plain:
             self.scored_bound = min(
-                self.scored_bound, bounds.by_sums(self.problem, self.pool, self.picks.points)
+                self.scored_bound, bounds.sum_bound(self.problem, self.pool, self.picks.points)
             )
 
     def _run_bound_search(self, budget: Budget) -> None:

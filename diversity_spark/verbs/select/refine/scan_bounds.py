@@ -20,7 +20,7 @@ from diversity_spark.algorithms.bounds.negative_type import (
 from diversity_spark.algorithms.objectives import Objective
 from diversity_spark.compute.block import Block
 from diversity_spark.compute.geometry.pairwise import distance_sums
-from diversity_spark.compute.geometry.subsampling import clustered, top_sums
+from diversity_spark.compute.geometry.subsampling import approximate_clusters, top_sums
 from diversity_spark.compute.metrics.points import Points
 from diversity_spark.runtime.datasets.passes import Pass, T
 
@@ -98,7 +98,7 @@ class CoverScan(ScanBound[Cover]):
     k: int
 
     def over_block(self, block: Block) -> Cover:
-        owners, gaps = clustered(block.points, self.centers)
+        owners, gaps = approximate_clusters(block.points, self.centers)
         radii = np.zeros(len(self.centers))
         np.maximum.at(radii, owners, gaps)
         return Cover(self.centers, radii, np.bincount(owners, minlength=len(radii)))

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diversity_spark.algorithms.bounds.boxes import Boxes, by_cell, fits_in_boxes
+from diversity_spark.algorithms.bounds.boxes import Boxes, fits_in_boxes, merge_by_cell
 from diversity_spark.algorithms.bounds.clique_cover import clique_counts, region_centers
-from diversity_spark.algorithms.bounds.cover import ROUNDING, first_too_far
+from diversity_spark.algorithms.bounds.cover import ROUNDING, closest_pair_bounds_from_counts
 from diversity_spark.algorithms.problem.problem import Problem
 from diversity_spark.algorithms.search.budget import Budget
 from diversity_spark.compute.block import GAP, Block, join
@@ -116,7 +116,7 @@ class CellScan(Pass[Cells]):
     def _merge_by_cell(
         self, lows: np.ndarray, highs: np.ndarray, rows: Block, side: float
     ) -> Cells:
-        lows, highs, firsts, side = by_cell(lows, highs, side, self.most)
+        lows, highs, firsts, side = merge_by_cell(lows, highs, side, self.most)
         return Cells(lows, highs, rows.take(firsts), side)
 
 
@@ -172,4 +172,4 @@ class CliqueCoverScan(Pass[np.ndarray]):
         return memory
 
     def closest_pair_bounds(self, counts: np.ndarray, k: int) -> np.ndarray:
-        return first_too_far(self.diameters, counts, k)
+        return closest_pair_bounds_from_counts(self.diameters, counts, k)

@@ -19,7 +19,7 @@ import numpy as np
 
 from diversity_spark.algorithms.coresets.coreset import CoreSet
 from diversity_spark.algorithms.coresets.weighted_sample import sample_of
-from diversity_spark.algorithms.problem.ordering import gaps_in_turn
+from diversity_spark.algorithms.problem.ordering import gaps_to_earlier
 from diversity_spark.algorithms.problem.problem import Problem
 from diversity_spark.algorithms.search.budget import Budget
 from diversity_spark.algorithms.search.facility_location import greedy_order
@@ -105,7 +105,7 @@ def refine_medoids(
     order = greedy_order(run.picks.points, included, *sample_of(coreset), order_rng)
     picks = run.picks.take(order)
     answer = Answer(
-        picks, run.value, True, math.inf, run.is_optimal, run.scans, gaps_in_turn(picks)
+        picks, run.value, True, math.inf, run.is_optimal, run.scans, gaps_to_earlier(picks)
     )
     return answer, random_value
 
