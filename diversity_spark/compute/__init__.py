@@ -1,5 +1,6 @@
-"""Points, their distances, and the compiled code that measures them.
+"""Points, their distances, and the compiled code that measures them. It may import only `common`.
 
-It holds the `metrics`, exact searches in `geometry`, numba's support in `kernels`, and `Block`,
-which keeps points together with their rows' ids. It may import only from `common`.
+`metrics` defines points and distances, `geometry` searches among points, and `kernels` supports
+numba. `block` keeps points together with their rows' ids, and `identity` tells rows apart. `labels`
+groups positions, `arrow_rows` takes rows from Arrow tables, and `sampling` is the bottom-k sample.
 """

@@ -1,4 +1,4 @@
-"""`Block`, a batch of points with the ids and tags of their input rows, and `Pool`."""
+"""`Block`, a batch of points with their rows' ids and tags, and `Pool`, a block with picks."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -47,6 +47,7 @@ class Block:
         return Block(self.points.take(positions), self.ids[positions], rows, tags)
 
     def without(self, tag: str) -> "Block":
+        """The same rows without the tag of this name."""
         return replace(self, tags={name: each for name, each in self.tags.items() if name != tag})
 
 
@@ -58,6 +59,7 @@ class Pool(NamedTuple):
 
     @classmethod
     def of(cls, picks: Block) -> "Pool":
+        """The pool that holds only the picks."""
         return cls(picks, np.arange(len(picks)))
 
     @property

@@ -28,16 +28,18 @@ def checksum(points: Points) -> int:
 
 
 def extend_by_id(pool: Block, found: Block) -> Block:
-    """`pool`, then the rows of `found` whose ids it lacks."""
+    """The rows of `pool`, followed by the rows of `found` whose ids are not in `pool`."""
     ids, first = np.unique(found.ids, return_index=True)
     return join([pool, found.take(np.sort(first[~np.isin(ids, pool.ids)]))])
 
 
 def extend_by_content(pool: Block, found: Block) -> Block:
-    """`pool`, then the rows of `found` that it cannot already hold.
+    """The rows of `pool`, followed by the rows of `found` that are surely not in `pool`.
 
-    Rows with equal points and tags are interchangeable, and only rows of one pass are known to be
-    different rows. So each set of such twins comes whole from the pass that saw more of them.
+    This is for inputs whose ids change from one pass to the next. Rows with equal points and tags
+    are interchangeable, and two such rows are known to be different rows only if one pass saw both.
+    So each set of equal rows is taken whole from the block that has more of them. The result has
+    new ids.
     """
     found = found.take(np.sort(np.unique(found.ids, return_index=True)[1]))
     both = join([pool, found])

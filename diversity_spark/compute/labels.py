@@ -8,21 +8,21 @@ from diversity_spark.compute.kernels.jit import noalloc_kernel
 
 
 def by_label(order: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """The positions sorted by their labels, which are from 0, and otherwise in `order`."""
+    """The positions in `order`, stably sorted by their labels, which are integers from 0."""
     # numpy sorts 16-bit keys by radix.
     keys = labels.astype(np.min_scalar_type(labels.max(initial=0)))[order]
     return order[np.argsort(keys, kind="stable")]
 
 
 def split_by_label(labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Each label that occurs, from the lowest, with its rising positions."""
+    """Each label that occurs, from the lowest, with the ascending positions that have it."""
     order = by_label(np.arange(len(labels)), labels)
     parts = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
     return ((int(labels[part[0]]), part) for part in parts if len(part))
 
 
 def first_of_each(owners: np.ndarray, room: np.ndarray) -> np.ndarray:
-    """The positions of the first `room[c]` rows of each cluster c. Uses `room` up."""
+    """The positions of the first `room[c]` rows of each cluster c. `room` is reduced in place."""
     chosen = np.zeros(len(owners), bool)
     _mark_first(owners, room, chosen)
     return np.flatnonzero(chosen)

@@ -1,4 +1,8 @@
-"""Boxes that hold every row of an input in few dimensions, and the distance to the nearest."""
+"""Axis-aligned boxes that cover a low-dimensional input, and an R-tree over those boxes.
+
+The volume bound uses the boxes as a small summary of where the rows lie, and asks the R-tree how
+far a point is from the nearest box.
+"""
 
 from dataclasses import dataclass
 from typing import TypeGuard
@@ -21,7 +25,7 @@ _ORDER_BITS = 15  # A coordinate's, in the order of the tree's leaves. Four of t
 
 
 def fits_in_boxes(points: Points) -> TypeGuard[Dense]:
-    """Whether the points are places, or have few coordinates and a norm as their distance."""
+    """Whether boxes can cover the points: they are places, or few coordinates under a norm."""
     metric = points.metric
     if not isinstance(points, Dense) or metric.norm not in (1, 2):
         return False
@@ -31,7 +35,10 @@ def fits_in_boxes(points: Points) -> TypeGuard[Dense]:
 
 @dataclass(frozen=True, eq=False)
 class Boxes:
-    """Every row is within `margins[b]`, by the metric's norm, of a box `lows[b]` to `highs[b]`."""
+    """Boxes that cover an input. Box b has the corners `lows[b]` and `highs[b]`.
+
+    Every row is within `margins[b]` of some box b, as measured by the metric's norm.
+    """
 
     metric: Metric
     lows: np.ndarray
@@ -40,6 +47,7 @@ class Boxes:
 
     @staticmethod
     def of(cover: Cover) -> "Boxes":
+        """One box of no width at each center of `cover`, with the cluster's radius as margin."""
         assert isinstance(cover.centers, Dense)
         metric, values = cover.centers.metric, cover.centers.values.astype(np.float64)
         return Boxes(metric, values, values, metric.chord_range(cover.radii)[1])
@@ -48,11 +56,13 @@ class Boxes:
 def merge_by_cell(
     lows: np.ndarray, highs: np.ndarray, side: float, most: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """Join the boxes whose low corners share a cell of a grid. A point is a box with no width.
+    """Merge the boxes whose low corners share a cell of a grid. A point is a box with no width.
 
-    Gives the joined lows and highs, the position of the first box in each, and the cells' side,
-    which doubles until they are at most `most`, or 16. The grids nest, so joining in stages gives
-    the same result as joining at once.
+    The cells' side starts at `side`, and doubles until at most max(`most`, 16) cells are occupied.
+    The grids nest, so merging in stages gives the same result as merging at once.
+
+    Returns the low and the high corners of the merged boxes, the position of the first input box in
+    each merged box, and the final side.
     """
     most = min(max(most, 2**_MOST_AXES), len(lows))
     joined, firsts = np.empty((most, 2, lows.shape[1])), np.empty(most, np.int64)
@@ -79,9 +89,10 @@ def _join(
     joined: np.ndarray,
     firsts: np.ndarray,
 ) -> int:
-    """The count of cells, or -1 for too many. A slot holds a cell's hash and its number.
+    """Fill `joined` and `firsts`. Returns the number of occupied cells, or -1 for too many.
 
-    Two cells with one hash would share a box, which would still hold them both.
+    A slot of the hash table holds a cell's hash and its number. Two cells with the same hash would
+    share a box, and that box would still cover both.
     """
     count, width, last = 0, len(axes), unsigned(len(slots) - 1)
     for start in range(0, len(lows), _BATCH):
@@ -117,10 +128,11 @@ def _join(
 
 
 class BoxIndex:
-    """A packed R-tree. A node has `_FAN` boxes: their lows negated, their highs and their margins.
+    """A packed R-tree that finds the distance from a point to the nearest of some `Boxes`.
 
-    Level l begins at `nodes[starts[l]]`. Its box p is around all those of node p of the next level,
-    and the last level has the boxes themselves. Spare ones are empty.
+    A node holds `_FAN` boxes, as their negated low corners, their high corners and their margins.
+    Level l begins at `nodes[starts[l]]`. Box p of a level encloses all the boxes in node p of the
+    next level, and the last level holds the given boxes. Unused places hold empty boxes.
     """
 
     def __init__(self, boxes: Boxes) -> None:
@@ -140,7 +152,7 @@ class BoxIndex:
         self.starts = np.cumsum([0, *map(len, levels[::-1])]) // _FAN
 
     def gaps(self, probes: np.ndarray) -> tuple[np.ndarray, int]:
-        """For each probe the least distance to a box, less its margin; and the nodes opened."""
+        """Each probe's least distance to a box, less its margin, and the count of nodes opened."""
         gaps = np.empty(len(probes))
         most = _FAN * len(self.starts)
         stack = np.empty((most, 2), np.int64), np.empty(most), np.empty(_FAN)
@@ -149,7 +161,7 @@ class BoxIndex:
 
 
 def _z_order(points: np.ndarray) -> np.ndarray:
-    """An order in which neighbours mostly stand together. A few outliers do not coarsen it."""
+    """The points' Z-order (Morton order), on a grid that a few outliers do not make coarser."""
     sample, width = np.sort(points[:: 1 + len(points) // 1024], axis=0), points.shape[1]
     low, high = sample[len(sample) // 100], sample[-1 - len(sample) // 100]
     shares = (points - low) / max(float((high - low).max()), 1e-150)
@@ -170,7 +182,11 @@ def _search(
     siblings: np.ndarray,
     gaps: np.ndarray,
 ) -> int:
-    """Depth first, nearest first. `waiting` holds levels and their nodes, with `bounds` on them."""
+    """Search the tree depth first, nearest child first. Returns the number of nodes opened.
+
+    `waiting` is the stack of (level, node) pairs, and `bounds` has a lower bound on the distance to
+    each of those nodes.
+    """
     width, leaves, opened = probes.shape[1], len(starts) - 2, 0
     for i in range(len(probes)):
         least, size = np.inf, 1

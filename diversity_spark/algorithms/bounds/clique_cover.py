@@ -1,8 +1,11 @@
-"""The diameter bound: if fewer than j groups hold every row, two of any j rows share a group.
+"""The clique-cover bound on the distance between the closest two of any j rows.
 
-They are then at most its diameter apart. In many dimensions that is far less than twice its radius.
-The groups are cliques of the graph of close pairs, found greedily within regions that are small
-enough to measure every pair. Any regions give a true bound, and compact ones a tight one.
+If fewer than j groups hold every row, then two of any j rows share a group, and are at most that
+group's diameter apart. In many dimensions a group's diameter is far less than twice its radius, so
+this bound is tighter than the one from centers and radii in `cover.py`.
+
+The groups are cliques in the graph of close pairs. They are found greedily, within regions that are
+small enough to measure every pair. The bound is true for any regions, and tight for compact ones.
 """
 
 from collections.abc import Iterator
@@ -15,7 +18,8 @@ from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.labels import split_by_label
 from diversity_spark.compute.metrics.points import Dense, Points
 
-# Regions at one split, and how many more than would just hold the rows: fewer need further splits.
+# The most regions from one split, and their number as a multiple of the fewest that could hold the
+# rows. With fewer regions, more of them have to be split again.
 _MOST_REGIONS, _SPARE_REGIONS = 32, 1.5
 # Lloyd's rounds, and the sampled rows for each center: more compact regions against time. On
 # 10,000 sentence embeddings they lower the bound by 4%.
@@ -24,7 +28,10 @@ _BAND = 256  # Rows measured at a time. Fewer spare more of the matrix's other h
 
 
 def clique_counts(points: Points, diameters: np.ndarray, region_rows: int) -> np.ndarray:
-    """For each of the rising `diameters`, a number of groups no wider that hold all the points."""
+    """For each of the ascending `diameters`, a number of groups that wide that hold all points.
+
+    No group's diameter is above the given one. A region has at most `region_rows` points.
+    """
     counts = np.zeros(len(diameters), np.int64)
     for region in _regions(points, region_rows):
         distances = _upper_distances(region)
@@ -37,7 +44,10 @@ def clique_counts(points: Points, diameters: np.ndarray, region_rows: int) -> np
 
 
 def region_centers(points: Points, count: int) -> Points:
-    """At most `count` points whose nearest rows form compact regions: k-means, if means exist."""
+    """At most `count` centers that divide the points into compact regions.
+
+    The centers come from k-means where the points can be averaged, and are random points otherwise.
+    """
     rng = np.random.default_rng(0)
     sample = points.take(rng.permutation(len(points))[: _SAMPLE_A_CENTER * count])
     centers, metric = sample.take(slice(count)), points.metric
@@ -73,7 +83,7 @@ def _regions(points: Points, most: int) -> Iterator[Points]:
 
 
 def _upper_distances(points: Points) -> np.ndarray:
-    """The whole matrix, for little more than the work of its upper half."""
+    """The full distance matrix, from measuring little more than its upper triangle."""
     distances = np.empty((len(points), len(points)))
     for start in range(0, len(points), _BAND):
         band, rest = slice(start, start + _BAND), slice(start, None)
@@ -86,7 +96,11 @@ def _upper_distances(points: Points) -> np.ndarray:
 def _count_cliques(
     distances: np.ndarray, order: np.ndarray, diameter: float, lists: np.ndarray, taken: np.ndarray
 ) -> int:
-    """Each group takes, in `order`, every row that is left and close to all that it has so far."""
+    """Cover the rows with cliques greedily, and return the number of cliques.
+
+    Each clique goes through the remaining rows in `order`, and takes every row that is within
+    `diameter` of all the members that it has so far.
+    """
     left, joinable, remaining, count = lists[0], lists[1], len(order), 0
     for at in range(remaining):
         left[at], taken[at] = order[at], False

@@ -1,4 +1,4 @@
-"""A cover of the input by clusters, and its bound on the closest pair of any k rows."""
+"""`Cover`, a summary of the input as clusters, and the bound that it gives on the closest pair."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,10 @@ ROUNDING = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class Cover:
-    """The input in clusters: at most `sizes[c]` rows, all within `radii[c]` of `centers[c]`."""
+    """Clusters that together hold every row of the input.
+
+    Cluster c has at most `sizes[c]` rows, and all of them are within `radii[c]` of `centers[c]`.
+    """
 
     centers: Points
     radii: np.ndarray
@@ -23,10 +26,11 @@ class Cover:
 
     @staticmethod
     def of_all(points: Points) -> "Cover":
+        """The cover in which each point is a cluster of its own."""
         return Cover(points, np.zeros(len(points)), np.ones(len(points), np.int64))
 
     def around(self, centers: Points) -> "Cover":
-        """The same input, in one cluster for each of `centers`."""
+        """A cover of the same input that has one cluster for each of `centers`."""
         owners, gaps, _ = two_nearest(self.centers, centers)
         radii = np.zeros(len(centers))
         np.maximum.at(radii, owners, gaps + self.radii)
@@ -34,9 +38,10 @@ class Cover:
 
 
 def closest_pair_bounds(cover: Cover, k: int) -> np.ndarray:
-    """For j from 2 to k, a distance that the closest two of any j rows cannot exceed.
+    """For j from 2 to k, an upper bound on the distance between the closest two of any j rows.
 
-    If j − 1 points cover every row within r, two of the j rows share one, and are within 2r.
+    If every row is within r of one of j − 1 centers, then two of any j rows share a center, and so
+    are within 2r of each other.
     """
     walk = farthest_first(cover.centers, k)
     radii = np.full(k - 1, cover.radii.max())
@@ -49,9 +54,10 @@ def closest_pair_bounds(cover: Cover, k: int) -> np.ndarray:
 def closest_pair_bounds_from_counts(
     distances: np.ndarray, counts: np.ndarray, k: int
 ) -> np.ndarray:
-    """As `closest_pair_bounds`, if at most `counts[i]` rows can be over `distances[i]` apart.
+    """Bounds like those of `closest_pair_bounds`, from limits on how many rows can be far apart.
 
-    The distances rise. The bound is infinite for those j that no count is below.
+    `distances` ascend, and at most `counts[i]` rows can be pairwise more than `distances[i]` apart.
+    The bound for j rows is the first distance whose count is below j, or infinity if there is none.
     """
     firsts = np.searchsorted(-np.minimum.accumulate(counts), -np.arange(2, k + 1), side="right")
     return np.asarray(np.append(distances, np.inf)[firsts] * (1 + ROUNDING))

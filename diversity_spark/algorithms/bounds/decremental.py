@@ -1,9 +1,10 @@
 """The decremental bound for remote-edge, which proves that no k rows are all more than t apart.
 
-The input is cut into clusters. Rows of two clusters are at most the centers' distance and both
-radii apart. If no k clusters are pairwise more than t apart by that measure, and no cluster is
-wider than t, then t is a bound. Where k such clusters exist, they are split and the search is run
-again. This follows Contardo's decremental clustering (2020).
+The input is divided into clusters. The span of two clusters is the distance between their centers
+plus both radii, and no two of their rows are farther apart than that. If no cluster is wider than
+t, and no k clusters have all their pairwise spans above t, then t is an upper bound. If k such
+clusters exist, they are split and the search runs again. This follows Contardo's decremental
+clustering (2020).
 """
 
 import numpy as np
@@ -28,11 +29,14 @@ _STEP_WORK = 3e5  # The estimated work of Python and numpy in one test or one sp
 
 
 def decremental_bound(cover: Cover, k: int, value: float, bound: float, budget: Budget) -> float:
-    """A bound from `value`, which some k rows reach, up to the known `bound`. It bisects."""
+    """An upper bound on remote-edge that is at most the known `bound`.
+
+    `value` is a value that some k rows reach. The search bisects between `value` and `bound`.
+    """
     n, most, cost = len(cover.centers), budget.matrix_points, bulk_cost(cover.centers)
     few = n <= max(2 * _FIRST_CLUSTERS, _UNCLUSTERED_A_PICK * k)
     first = n if few else max(_FIRST_CLUSTERS, _CLUSTERS_A_PICK * k)
-    # It cannot tell rows apart more finely than the cover does.
+    # The search cannot tell rows apart more finely than the cover does.
     if first > most or n < k or value + 2 * np.median(cover.radii) >= bound:
         return bound
     work = budget.work(_SHARE * min(1.0, _LEAST_SHARE + n / _FULL_SIZE))
@@ -53,7 +57,11 @@ def decremental_bound(cover: Cover, k: int, value: float, bound: float, budget: 
 
 
 class _Clusters:
-    """Cluster c has the cover's clusters `members[c]`, and `centers[c]` is its central one."""
+    """A coarser clustering of a cover's clusters, which can be split on demand.
+
+    Cluster c consists of the cover's clusters `members[c]`, and has the center of the cover's
+    cluster `centers[c]`. `spans[a, b]` bounds the distance from any row of a to any row of b.
+    """
 
     def __init__(self, cover: Cover, count: int) -> None:
         self.cover = cover
@@ -63,13 +71,16 @@ class _Clusters:
         self._measure()
 
     def apart(self, k: int, distance: float, work: float) -> tuple[np.ndarray | None, bool, float]:
-        """Clusters that may hold k rows over `distance` apart, as `independent_set` gives them."""
+        """Find clusters that may hold k rows which are pairwise more than `distance` apart.
+
+        The result has the form that `independent_set` returns.
+        """
         if len(wide := np.flatnonzero(self.spans.diagonal() > distance)):
             return wide, True, 0.0
         return independent_set(self.spans <= distance, self.order, k, work)
 
     def split(self, clusters: np.ndarray) -> bool:
-        """Split those of `clusters` that can be; False if none can."""
+        """Split each of `clusters` that can be split. Returns False if none can."""
         parted = [c for c in clusters if self.radii[c] > self.cover.radii[self.members[c]].max()]
         for cluster in parted:
             self._add(self.members[cluster], _PARTS_A_SPLIT)

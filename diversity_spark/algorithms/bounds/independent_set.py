@@ -15,10 +15,13 @@ _lowest_bit: Any = trailing_zeros
 def independent_set(
     close: np.ndarray, order: np.ndarray, k: int, work: float
 ) -> tuple[np.ndarray | None, bool, float]:
-    """k vertices or None; whether None means that there are none; and the work done.
+    """Search for k vertices with no edge among them, and give up after about `work`.
 
-    `close` is a symmetric boolean matrix, true on its diagonal. The search is quickest if
-    neighbours stand near each other in `order`.
+    `close` is the graph, as a symmetric boolean matrix that is true on its diagonal. The search is
+    quickest if neighbours stand near each other in `order`.
+
+    Returns the vertices or None, whether the search finished, and the work done. None from a
+    finished search proves that there are no such vertices.
     """
     rows = _packed(close)
     needed = _packed(np.ones((1, len(close)), np.bool_))[0]
@@ -42,7 +45,10 @@ def _packed(flags: np.ndarray) -> np.ndarray:
 
 @noalloc_kernel
 def _drop_dominated(rows: np.ndarray, needed: np.ndarray) -> float:
-    """Clear each vertex that a neighbour can always replace, having no other neighbours than it."""
+    """Remove from `needed` each vertex v that a neighbour u can replace in any independent set.
+
+    That is so if every other neighbour of u is also a neighbour of v. Returns the work done.
+    """
     work, dropped = 0.0, True
     while dropped:
         dropped = False
@@ -70,10 +76,12 @@ def _branch(
     chosen: np.ndarray,
     limit: float,
 ) -> tuple[int, float]:
-    """Depth first. `left[d]` holds the vertices that can follow the first d `chosen`.
+    """Search depth first, and return the outcome and the work done.
 
-    At most one vertex of a clique can be taken. So if m more are needed, one of them lies outside
-    any m − 1 cliques, and only those vertices are `branches`. The last two sets are scratch.
+    `left[d]` is the bit set of the vertices that can follow the first d of `chosen`, and the last
+    two sets in `left` are scratch. An independent set has at most one vertex of a clique. So if m
+    more vertices are needed, one of them lies outside any m − 1 cliques, and the search branches
+    only on the vertices outside those cliques.
     """
     k, words = len(chosen), rows.shape[1]
     uncovered, joinable = left[k], left[k + 1]

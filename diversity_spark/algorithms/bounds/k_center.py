@@ -20,7 +20,11 @@ _RIM_POINTS, _RIM_A_CENTER = 1024, 4  # Outlying points in a sample: a truer rad
 
 
 def k_center(points: Points, count: int) -> Points:
-    """Farthest-first puts centers on the rim, so each then moves to the middle of its cluster."""
+    """At most `count` of the points, chosen so that every point is close to one of them.
+
+    Farthest-first gives the first centers, but puts them at the edge of the data. So each round
+    assigns the points to their nearest centers, and moves each center to the middle of its cluster.
+    """
     size = max(MATRIX_POINTS, _POINTS_A_CENTER * count)
     if len(points) > size:
         even = np.linspace(0, len(points) - 1, size // 2).astype(np.int64)
@@ -44,7 +48,10 @@ def k_center(points: Points, count: int) -> Points:
 def _move_to_middles(
     distances: np.ndarray | View, members: np.ndarray, starts: np.ndarray, centers: np.ndarray
 ) -> None:
-    """Each cluster's `members` come outermost first, so that a poor choice shows at once."""
+    """Make each cluster's center the member whose farthest fellow member is nearest.
+
+    A cluster's `members` are ordered outermost first, so that a poor center is rejected early.
+    """
     for cluster in range(len(centers)):
         least = np.inf
         for at in range(starts[cluster + 1] - 1, starts[cluster] - 1, -1):

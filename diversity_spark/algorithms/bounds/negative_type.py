@@ -1,6 +1,8 @@
-"""Upper bounds on the mean distance among any k rows, from their distances to some anchors.
+"""Upper bounds on the mean distance among any k rows, from their distances to a few anchors.
 
-They are tight for a metric of negative type, and looser for any other.
+An anchor may be any point, and g(x) is the summed distance from x to the anchors. A metric is of
+negative type if zᵀDz ≤ 0 for every distance matrix D and every vector z that sums to 0. The bounds
+are tight for such a metric, and looser for any other.
 """
 
 import math
@@ -19,11 +21,12 @@ _SWEEPS = 3  # Over the anchors: a better balance against time.
 
 
 def mean_bound(largest: float, anchors: Points, k: int) -> float:
-    """A bound on the mean distance among any k rows, from `anchors`, which may be any points.
+    """An upper bound on the mean distance among any k rows.
 
-    With g(x) the summed distance from x to the anchors, `largest` is at least the sum of g over any
-    k rows. Negative type means that zᵀDz ≤ 0 whenever z sums to 0. Take z as 1 on the k rows less
-    k/len(anchors) on the anchors, and expand (Cevallos, Eisenbrand and Zenklusen). Without it, the
+    `largest` must be at least the sum of g over any k rows.
+
+    For a metric of negative type, let z be 1 on each of the k rows and −k/len(anchors) on each
+    anchor, and expand zᵀDz ≤ 0 (Cevallos, Eisenbrand and Zenklusen). For any other metric, the
     triangle inequality gives d(x, y) ≤ (g(x) + g(y)) / len(anchors).
     """
     if not anchors.metric.negative_type:
@@ -34,7 +37,10 @@ def mean_bound(largest: float, anchors: Points, k: int) -> float:
 
 
 def covered_mean_bound(cover: Cover, anchors: Points, k: int) -> float:
-    """`mean_bound` with no scan: a row's g is at most its center's, plus a radius an anchor."""
+    """`mean_bound` from a cover alone, without a pass over the input.
+
+    A row's g is at most the g of its cluster's center, plus the cluster's radius for each anchor.
+    """
     sums = distance_sums(cover.centers, anchors) + len(anchors) * cover.radii
     order = np.argsort(-sums)
     counts = np.diff(np.minimum(np.cumsum(cover.sizes[order]), k), prepend=0)
@@ -42,9 +48,10 @@ def covered_mean_bound(cover: Cover, anchors: Points, k: int) -> float:
 
 
 def balanced_anchors(pool: Points, picks: Points) -> Points:
-    """Anchors around which g is nearly level at its top, which makes `mean_bound` tight.
+    """Anchors from `pool` for which the largest values of g are nearly equal.
 
-    Each is the point with the largest g so far, repeats allowed: the method of Frank and Wolfe.
+    Such anchors make `mean_bound` tight. Each new anchor is the point with the largest g so far,
+    and may repeat an earlier anchor. This is the method of Frank and Wolfe.
     """
     if len(pool) > _ANCHOR_CHOICES:
         outer = np.argsort(-distance_sums(pool, picks), kind="stable")[:_OUTER_POINTS]
@@ -53,7 +60,7 @@ def balanced_anchors(pool: Points, picks: Points) -> Points:
     distances, sums = distance_matrix(pool), np.zeros(len(pool))
     anchors = np.zeros(ANCHORS, np.int64)
     for turn in range(_SWEEPS * ANCHORS):
-        # After the first sweep, each anchor in turn gives way to the best point.
+        # After the first sweep, each anchor in turn is replaced by the best point.
         slot = turn % ANCHORS
         sums -= distances[anchors[slot]] * (turn >= ANCHORS)
         anchors[slot] = np.argmax(sums)

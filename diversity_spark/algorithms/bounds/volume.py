@@ -1,8 +1,11 @@
-"""The volume bound: rows that are far apart need room, and there is only so much near the input.
+"""The volume bound: a packing argument that limits how many rows can be far apart.
 
-The room within a reach of the input is measured from above, by cells that are halved where its edge
-may cross them. If each of j rows that are r apart has a volume v of it to itself, then j·v is at
-most the room. No shape of the input is assumed: v is proven for each row on its own, in `_share`.
+Let V be the volume of all the space within some length of the input. That length is called the
+reach. If j rows are pairwise r apart, and each has a volume v of that space to itself, then j·v ≤
+V. So a count j with j·v > V proves that two of any j rows are closer than r.
+
+V is estimated from above, with cells that are halved wherever the boundary of that space may cross
+them. Nothing is assumed about the input's shape: `_share` proves v for each row on its own.
 """
 
 import math
@@ -15,14 +18,15 @@ import numpy as np
 from diversity_spark.algorithms.bounds.boxes import Boxes, BoxIndex
 from diversity_spark.algorithms.bounds.cover import ROUNDING, closest_pair_bounds_from_counts
 
-# The values of t in `_share`. The least suits a solid input, and 1 scattered rows.
+# The values of t in `_share`. The lowest suits an input that fills a solid, and 1 suits scattered
+# rows.
 _TRUNCATIONS = np.array([[0.86603], [0.9], [0.95], [1.0]])
 # Far more than a coordinate or a gap is rounded by, in a space whose rows span at most 2.
 _SLACK = 1e-12
 _DEEPEST = 36  # Halvings. Smaller cells would be lost in the slack.
 _FINE_ENOUGH = 0.002  # A cell's radius, as a share of the reach: a tighter bound against time.
-# The distances that are tried: how far below the known bound, and how many while cells are halved
-# and at the end. Each step between two of them is that much lost.
+# The distances that are tried: the factor by which they reach below the known bound, their number
+# while cells are halved, and their number at the end. The bound loses up to one step between them.
 _RANGE, _ROUGH_STEPS, _FINE_STEPS = 8, 256, 4096
 _TREE_RADII = 64  # The values of R that `VolumeProfile.tree_bound` tries.
 _BINS = 2**13  # Of the cells, by distance. The width of one is lost from the reach.
@@ -30,13 +34,16 @@ _NODE_WORK, _CELL_WORK = 100, 200  # The estimated work of a node of the index, 
 
 
 def _share(t: np.ndarray, dimensions: int) -> np.ndarray:
-    """The least share of a row's ball, of radius r / 2t, that is nearer to it than to the others.
+    """The least share of a row's ball, of radius r / 2t, that is nearer to it than to other rows.
 
-    The rows are Euclidean and r or more apart, and √3/2 < t ≤ 1. Seen from any point, two of any
-    three rows are within 120°, so no point is within r/√3 of all three, or in three balls. The caps
-    that the bisecting planes cut from one ball are therefore disjoint, and so are the sectors that
-    they span. Of a sector the cone under its cap remains, which is the smallest share when the
-    plane is nearest, at t radii. In two dimensions, √3/2 gives the hexagon of Thue's theorem.
+    The rows are Euclidean and pairwise at least r apart, and √3/2 < t ≤ 1. Seen from any point, two
+    of any three rows are within 120° of each other. So no point is within r/√3 of three rows, and
+    no point lies in three balls.
+
+    The planes that bisect a row and its neighbours therefore cut disjoint caps from the row's ball,
+    and the sectors that those caps span are disjoint too. Of each such sector, the row keeps the
+    cone under the cap. The cone's share of the sector is smallest when the plane is nearest, which
+    is at t radii. In two dimensions, t = √3/2 gives the hexagon of Thue's theorem.
     """
     if dimensions == 2:
         return np.asarray(np.sinc(2 * np.arccos(t) / np.pi))
@@ -44,9 +51,10 @@ def _share(t: np.ndarray, dimensions: int) -> np.ndarray:
 
 
 class _Space(ABC):
-    """Where the rows lie. Distances are the metric's; a reach is a length among `boxes`.
+    """The space in which the rows lie, and the way that it is divided into cells.
 
-    The cells start as cubes around `roots`, with a half side of 1. They hold all that is within
+    A distance is in the metric's unit, and a reach is a length in the coordinates of `boxes`. The
+    first cells are cubes with a half side of 1 around `roots`. They hold every point that is within
     `most_reach` of a row.
     """
 
@@ -56,11 +64,11 @@ class _Space(ABC):
 
     @abstractmethod
     def cells(self, centers: np.ndarray, half: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each cell a probe, how far from it the cell extends at most, and its volume."""
+        """For each cell: a probe point, the cell's greatest distance from it, and its volume."""
 
     @abstractmethod
     def reach(self, radii: np.ndarray) -> np.ndarray:
-        """That of a ball with each radius, rounding aside."""
+        """The reach of a ball with each of `radii`, apart from rounding."""
 
     @abstractmethod
     def ball(self, reaches: np.ndarray) -> np.ndarray:
@@ -68,8 +76,10 @@ class _Space(ABC):
 
     @abstractmethod
     def exclusive_volumes(self, apart: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Reaches, and the volume within them that each row has to itself if all are so far
-        `apart`. Both have a column for each distance, and a row for each truncation.
+        """Reaches, and the volume within each reach that a row has to itself.
+
+        The rows are pairwise at least `apart` from each other. Both arrays have a column for each
+        entry of `apart`, and a line for each value of t that applies.
         """
 
 
@@ -127,12 +137,13 @@ class _Sphere(_Space):
         return np.pi * reaches**2  # Archimedes.
 
     def exclusive_volumes(self, apart: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With a half the arc between the rows, each gets a cap of arc c, where tan c = tan a / t.
+        """Each row gets a cap of arc c, where tan c = tan a / t and the rows are an arc 2a apart.
 
-        A cap lies in a ball of radius sin c ≤ sin a / t, so no point is in three, as in `_share`.
-        Seen from the sphere's middle on the tangent plane, the cap is a disc and the bisectors are
-        lines at t radii or more. That view enlarges the outer parts most, which are those cut off,
-        so on the sphere at least the plane's share remains.
+        A cap lies in a ball of radius sin c ≤ sin a / t, so no point is in three caps, as in
+        `_share`. Project the cap from the sphere's center onto the tangent plane. The cap becomes a
+        disc, and the bisectors become lines at t radii or more. The projection enlarges the outer
+        parts most, and those are the parts that are cut off. So on the sphere a row keeps at least
+        the share that it keeps in the plane.
         """
         sines = self.reach(apart) / 2
         reaches = 2 * np.sin(np.arctan2(sines, _TRUNCATIONS * np.sqrt(1 - sines**2)) / 2)
@@ -141,10 +152,11 @@ class _Sphere(_Space):
 
 @dataclass(frozen=True, eq=False)
 class VolumeProfile:
-    """Cells of a `space` by their least distance from a row: `volumes[b]` has those at b steps.
+    """A histogram of the volume of a space's cells, by their least distance from a row.
 
-    The first entry also has the nearer cells, and the last the farther. Distances between rows are
-    tried from `least` up.
+    `volumes[b]` is the volume of the cells in bin b. The first bin also counts all nearer cells,
+    and the last bin all farther cells. `least` is the least distance between rows that the bounds
+    try.
     """
 
     space: _Space
@@ -152,11 +164,11 @@ class VolumeProfile:
     volumes: np.ndarray
 
     def plus(self, gaps: np.ndarray, volumes: np.ndarray) -> "VolumeProfile":
-        """With further cells."""
+        """The profile with further cells, given their distances from a row and their volumes."""
         return replace(self, volumes=self.volumes + np.bincount(self._bins(gaps), volumes, _BINS))
 
     def within(self, reaches: np.ndarray) -> np.ndarray:
-        """At least the volume within each reach of the rows, if the cells fill the space."""
+        """An upper bound on the volume within each reach of the rows, if cells fill the space."""
         volumes = np.cumsum(self.volumes)[self._bins(reaches + _SLACK)]
         return np.where(reaches < self.space.most_reach, volumes * (1 + ROUNDING), np.inf)
 
@@ -165,28 +177,35 @@ class VolumeProfile:
         return np.clip(gaps / step, 0, _BINS - 1).astype(np.int64)
 
     def most_rows(self, reaches: np.ndarray, own: np.ndarray) -> np.ndarray:
-        """From the `exclusive_volumes` at some distances, a bound on how many rows can be that far apart."""
+        """For each of some distances, an upper bound on how many rows can be that far apart.
+
+        `reaches` and `own` are what `exclusive_volumes` returns for those distances.
+        """
         with np.errstate(all="ignore"):
             return np.asarray(np.where(own > 0, self.within(reaches) / own, np.inf).min(axis=0))
 
     def closest_pair_bounds(self, k: int) -> np.ndarray:
-        """For j from 2 to k, a distance that the closest two of any j rows cannot exceed."""
+        """For j from 2 to k, an upper bound on the closest distance among any j rows."""
         apart = np.geomspace(self.least, self.least * _RANGE**2, _FINE_STEPS)
         return closest_pair_bounds_from_counts(
             apart, self.most_rows(*self.space.exclusive_volumes(apart)), k
         )
 
     def tree_bound(self, apart: np.ndarray) -> float:
-        """On the shortest tree of k rows, given bounds on the closest pair of 2 to k rows.
+        """An upper bound on the length of the minimum spanning tree of any k rows.
 
-        Grow a ball around each row. At radius s they form one piece more than the tree has links of
-        2s or more. Each piece holds a ball, so it grows at least as fast as one, by the
-        isoperimetric inequality; on the sphere too, while there is another piece. So at radius R
-        the room is at least the sum over the links of a ball of radius min(link / 2, R).
+        `apart` bounds the closest distance among any 2, 3, … k rows.
 
-        At any price for volume, the tree is then at most the price of the room, plus each link's
-        length less the price of its ball. That is at its largest either at some radius up to R, or
-        at the longest that the link can be: the j longest links part j + 1 rows.
+        Grow a ball around each of the k rows. At radius s, the balls form one connected piece more
+        than the tree has links of length 2s or more. Each piece holds a ball, so by the
+        isoperimetric inequality its volume grows at least as fast as a ball's. That holds on the
+        sphere too, as long as there is another piece. So the volume V within R of the rows is at
+        least the sum, over the links, of the volume of a ball of radius min(link / 2, R).
+
+        Put any price on volume, as a Lagrange multiplier. The tree's length is then at most the
+        price of V, plus for each link its length less the price of its ball. A link's term is
+        largest either at some radius up to R, or at the greatest length that the link can have.
+        `apart` limits that length, since the j longest links separate j + 1 rows.
         """
         radii = np.append(
             0.0, np.geomspace(self.least / 2, self.least * _RANGE**2 / 2, _FINE_STEPS)
@@ -194,7 +213,7 @@ class VolumeProfile:
         reaches = self.space.reach(radii)
         balls, volumes, best = self.space.ball(reaches), self.within(reaches), math.inf
         for rho in range(2, len(radii), _FINE_STEPS // _TREE_RADII):
-            # The price at which equal links that fill the room are the best.
+            # The price at which the best tree has equal links, whose balls fill the whole volume.
             equal = int(np.clip(np.searchsorted(balls, volumes[rho] / len(apart)), 2, rho))
             if (growth := balls[equal] - balls[equal - 1]) > 0:
                 price = 2 * (radii[equal] - radii[equal - 1]) / growth
@@ -207,9 +226,11 @@ class VolumeProfile:
 def measure_volume(
     boxes: Boxes, k: int, known: float, stretch: float, work: float
 ) -> VolumeProfile | None:
-    """The room around the `boxes`; None if it cannot show that k rows have two within `known`.
+    """Measure the volume around `boxes`, with about `work`.
 
-    It is most exact for k rows, and for fewer that are up to `stretch` times as far apart.
+    `known` is a bound on the closest distance among any k rows. The result is None if volume cannot
+    prove a bound that low. The profile is most exact for k rows, and for fewer rows that are up to
+    `stretch` times as far apart.
     """
     space = _space_of(boxes)
     if space is None or not 0 < known < math.inf:
@@ -235,7 +256,7 @@ def measure_volume(
         high = reaches[:, min(proven, len(tried) - 1)].max() * stretch
         crossed = np.flatnonzero((least <= high) & (most >= low))
         affordable = max(0, int(work / spent * len(centers) / len(corners)))
-        # The parts of a cell gain most where the edge of the room is expected.
+        # Halving a cell gains most where the boundary of the measured volume is expected.
         misses = np.abs(gaps[crossed] - radii[crossed] / 2 - (low + high) / 2)
         halved = np.zeros(len(centers), np.bool_)
         halved[crossed[np.argsort(misses, kind="stable")[:affordable]]] = True
@@ -245,13 +266,13 @@ def measure_volume(
         settled_at_most = settled_at_most.plus(most[~halved], volumes[~halved])
         half /= 2
         centers = (centers[halved, None] + half * corners).reshape(-1, centers.shape[1])
-        # Those that could not be afforded would spoil any finer cells.
+        # Cells that could not be halved limit the precision, so no further round is paid for.
         work *= affordable >= len(crossed)
     return profile
 
 
 def _space_of(boxes: Boxes) -> _Space | None:
-    """Without the axes on which all rows agree. None if that leaves none."""
+    """The space of the boxes, without the axes on which all rows agree; None if no axis is left."""
     if boxes.metric.takes_places:
         return _Sphere(boxes)
     low, high, margin = boxes.lows.min(axis=0), boxes.highs.max(axis=0), boxes.margins.max()

@@ -1,4 +1,4 @@
-"""A core-set: a value that carries its radius and merges."""
+"""`CoreSet`, a subset of the rows that records how well it covers the input, and its union."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,12 +10,15 @@ from diversity_spark.compute.block import Block, join
 
 @dataclass(frozen=True, eq=False)
 class CoreSet:
-    """Rows that stand for a larger input.
+    """A subset of an input's rows that stands for the whole input.
 
-    The input falls into clusters. Cluster c has the row `centers[c]` of `block` as its center, and
-    all its input rows lie within `radii[c]` of it, over every merge so far. `sizes[c]` is how many
-    they are, or None where no delegates are needed and nobody counted. `owners` gives each row of
-    `block` its cluster; the rows that are not centers are delegates.
+    The input is divided into clusters. Cluster c has the row `centers[c]` of `block` as its center,
+    and all its input rows lie within `radii[c]` of that center, counting every merge so far.
+    `sizes[c]` is the number of those input rows. `sizes` is None if the clusters were not counted,
+    which is allowed when no delegates are needed.
+
+    `owners` gives the cluster of each row of `block`. The rows that are not centers are the
+    delegates.
     """
 
     block: Block
@@ -29,7 +32,7 @@ class CoreSet:
 
     @property
     def radius(self) -> float:
-        """Every input row is within this distance of a center."""
+        """A distance within which every input row has a center."""
         return float(self.radii.max(initial=0.0))
 
 

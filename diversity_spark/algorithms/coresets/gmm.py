@@ -1,4 +1,14 @@
-"""The MapReduce core-sets GMM, GMM-EXT and GMM-GEN: building one, and merging several."""
+"""GMM, GMM-EXT and GMM-GEN: the core-sets of the paper's MapReduce algorithms.
+
+All three choose k' centers by farthest-first traversal, and each row belongs to the cluster of its
+nearest center. They differ in what else they keep:
+
+- GMM keeps only the centers, which is enough for remote-edge and remote-cycle (Theorem 4).
+- GMM-EXT also keeps delegates from each cluster, which the other objectives need (Theorem 5).
+- GMM-GEN keeps each cluster's size in place of its delegates (Lemma 8, used in Theorem 10).
+
+`CoreSetBuilder` builds any of the three, and merges several core-sets into one (Theorem 8).
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,17 +26,17 @@ from diversity_spark.compute.metrics.points import Points
 
 
 def gmm(block: Block, centers: int) -> CoreSet:
-    """k' centers by farthest-first: enough for remote-edge and remote-cycle (Theorem 4)."""
+    """GMM: k' centers by farthest-first, a core-set for remote-edge and -cycle (Theorem 4)."""
     return CoreSetBuilder(centers).build(block)
 
 
 def gmm_ext(block: Block, centers: int, per_cluster: int) -> CoreSet:
-    """GMM, keeping up to `per_cluster` rows of each cluster, its center included (Theorem 5)."""
+    """GMM-EXT: GMM with up to `per_cluster` rows of each cluster, center included (Theorem 5)."""
     return CoreSetBuilder(centers, per_cluster, counted=True).build(block)
 
 
 def gmm_gen(block: Block, centers: int) -> CoreSet:
-    """GMM with cluster sizes in place of delegates: a generalized core-set (Lemma 8)."""
+    """GMM-GEN: GMM with cluster sizes in place of delegates, a generalized core-set (Lemma 8)."""
     return gmm_ext(block, centers, per_cluster=1)
 
 
@@ -40,28 +50,29 @@ def gaps_to_given(block: Block, fixed: Points | None) -> np.ndarray | None:
 
 
 class DelegatePolicy(Protocol):
-    """Chooses delegates where not every row of a cluster is as good as any other."""
+    """A rule for choosing delegates when a cluster's rows differ, as in group or in score."""
 
     @property
     def by_cluster(self) -> bool:
-        """Whether it matters which cluster a row is in."""
+        """Whether the choice depends on which cluster a row is in."""
 
     def most_rows(self, centers: int, per_cluster: int) -> int:
-        """The most rows that a core-set has, its centers included."""
+        """The most rows that a core-set can have under this policy, its centers included."""
 
     def choose(self, block: Block, owners: np.ndarray, per_cluster: int) -> np.ndarray:
-        """The positions to keep, given each row's cluster. They may repeat."""
+        """The positions of the rows to keep, given each row's cluster. Positions may repeat."""
 
 
 @dataclass(frozen=True, eq=False)
 class CoreSetBuilder:
-    """Which core-set to build: k' `centers`, and `per_cluster` rows of each cluster.
+    """Builds and merges core-sets that have k' `centers`, and `per_cluster` rows of each cluster.
 
-    One row a cluster is GMM, or GMM-GEN if the clusters are `counted`. More is GMM-EXT, which keeps
-    each cluster's first rows unless there is a `policy`.
+    With one row a cluster it builds GMM, or GMM-GEN if the clusters are `counted`. With more rows
+    it builds GMM-EXT, whose delegates are each cluster's first rows unless a `policy` chooses them.
 
-    The traversal starts from the `fixed` rows and those of --away-from, and ends at `stop_below`.
-    So each input row is within its cluster's radius of the center, or of one of those rows.
+    The traversal treats the `fixed` rows and the --away-from rows as already chosen, and stops
+    early once every row is nearer than `stop_below` to a chosen row. So each input row is within
+    its cluster's radius of either that cluster's center, a `fixed` row or an --away-from row.
     """
 
     centers: int
@@ -73,17 +84,18 @@ class CoreSetBuilder:
 
     @property
     def rows(self) -> int:
-        """The most that one core-set has."""
+        """The most rows that one core-set can have."""
         if self.policy:
             return self.policy.most_rows(self.centers, self.per_cluster)
         return self.centers * self.per_cluster
 
     @property
     def is_generalized(self) -> bool:
-        """Whether it keeps multiplicities, which a last round must turn into rows."""
+        """Whether this is GMM-GEN, whose multiplicities a last round must turn into rows."""
         return self.counted and self.per_cluster == 1 and self.policy is None
 
     def build(self, block: Block) -> CoreSet:
+        """The core-set of one block of rows."""
         initial = gaps_to_given(block, self.fixed)
         centers, owners, radius = self._cluster(block.points, initial, owners=self.counted)
         if owners is None:
@@ -95,7 +107,11 @@ class CoreSetBuilder:
         return self._with_delegates(block, centers, owners, np.where(sizes > 1, radius, 0.0), sizes)
 
     def merge(self, parts: list[CoreSet]) -> CoreSet:
-        """The union, reduced to k' centers by GMM on its centers. Radii add up (Theorem 8)."""
+        """The union of `parts`, reduced to k' centers by running GMM on the parts' centers.
+
+        A merged cluster's radius grows by the distance from its old center to the new one, so the
+        radii of successive merges add up (Theorem 8).
+        """
         whole = union(parts)
         if len(whole.centers) <= self.centers:
             return whole
@@ -117,7 +133,8 @@ class CoreSetBuilder:
     def reduce(self, blocks: Iterable[Block], hold_bytes: int) -> CoreSet | None:
         """The core-set of a partition of any size, built block by block; None if it has no row.
 
-        Each merge adds to the radius, so core-sets wait until they take `hold_bytes`.
+        Each merge adds to the radius, so the blocks' core-sets are merged only once they take more
+        than `hold_bytes`, and at the end.
         """
         held: list[CoreSet] = []
         for part in map(self.build, blocks):
@@ -135,7 +152,7 @@ class CoreSetBuilder:
         return found.indices, found.owners, found.radius
 
     def _assign_unclustered(self, owners: np.ndarray, points: Points, centers: np.ndarray) -> None:
-        """Give a cluster to each point that only a given row covers."""
+        """Give a cluster to each point that only a `fixed` or an --away-from row covers."""
         unclustered = np.flatnonzero(owners < 0)
         owners[unclustered] = 0
         if self.policy and self.policy.by_cluster:

@@ -1,13 +1,18 @@
-"""SMM, SMM-EXT and their counting variant: a core-set in one pass (Theorems 1, 2 and 9).
+"""SMM and SMM-EXT: the paper's streaming core-sets, built in one pass over the rows.
 
-The paper's set T is the *anchors* here, and its d_i the `scale`. Anchors are more than 2·scale
-apart, a merge step leaves every row within 4·scale of one, and the scale at least doubles when
-they outnumber k'.
+SMM keeps only centers, which is enough for remote-edge and remote-cycle (Theorem 1). SMM-EXT also
+keeps up to k rows of each cluster, for the other objectives (Theorem 2). A third variant keeps only
+the clusters' sizes, and is the first pass of the two-pass algorithm (Theorem 9).
 
-The paper leaves the room beside T empty, and discards every row within 4·scale of it. Where all
-distances are much alike, as between texts, that soon means every row. So here the farthest of the
-other rows fill the room as further centers, and only rows within `threshold` of a center, at most
-2·scale, are discarded. The paper's bound on the radius stands.
+The paper's set T is called the anchors here, and its d_i is `scale`. Anchors are more than 2·scale
+apart. After a merge step every row is within 4·scale of an anchor. When there would be more than k'
+anchors, a new phase starts and the scale at least doubles.
+
+The code differs from the paper in one way. The paper keeps only T, even when T has far fewer than
+k' points, and discards every row within 4·scale of T. Where all distances are much alike, as
+between texts, it soon discards every row. So here the farthest of the other rows fill the unused
+capacity as further centers, and a row is discarded only if it is within `threshold` of a center.
+`threshold` is at most 2·scale. The paper's bound on the radius still holds.
 """
 
 from dataclasses import dataclass, replace
@@ -28,17 +33,19 @@ from diversity_spark.compute.labels import first_of_each
 # SMM keeps centers, SMM-EXT up to k rows a cluster, and the generalized core-set only counts.
 Variant = Literal["plain", "delegates", "counts"]
 
-# Rows assigned in one go. Those beyond a merge step are assigned again, so the stride adapts:
-# a short one wastes fewer of them, and a long one builds the screen's index less often.
+# The number of rows assigned in one call. Rows that come after a merge step must be assigned again,
+# so the stride adapts: a short one repeats less work, and a long one builds the screen's index less
+# often.
 SHORTEST_STRIDE, LONGEST_STRIDE = 256, 2**19
 
 
 @dataclass(frozen=True, eq=False)
 class SMM:
-    """The algorithm's state between two rows. Each step returns a new one.
+    """The state of SMM or SMM-EXT after some rows of the stream. Each step returns a new state.
 
-    `radii`, `sizes` and `anchors` have an entry for each of `centers`. `delegates` is in pieces, so
-    that adding a few does not copy them all; `owners` gives the cluster of each.
+    `radii`, `sizes` and the mask `anchors` have an entry for each of `centers`. `capacity` is the
+    paper's k'. `delegates` is kept in pieces, so that adding a few rows does not copy them all, and
+    `owners` gives the cluster of each delegate.
     """
 
     k: int
@@ -55,6 +62,7 @@ class SMM:
 
     @property
     def seen(self) -> int:
+        """The number of rows taken in so far."""
         return int(self.sizes.sum())
 
     @property
@@ -69,8 +77,8 @@ class SMM:
 
 
 def start(k: int, coreset_size: int, variant: Variant, like: Block) -> SMM:
-    """The state before the first row, for blocks such as `like`."""
-    # A merge step frees a quarter of the room, and must leave k centers.
+    """The state before the first row. Later blocks have the same layout and columns as `like`."""
+    # A merge step frees a quarter of the capacity, and must leave k centers.
     capacity = max(coreset_size, -(-4 * k // 3))
     none = np.empty(0, np.int64)
     radii, anchors = np.empty(0), np.empty(0, bool)
@@ -90,7 +98,7 @@ def update(smm: SMM, block: Block) -> SMM:
 
 
 def absorb(smm: SMM, other: CoreSet) -> SMM:
-    """Take in the core-set of other rows, which has true sizes and, for SMM-EXT, delegates."""
+    """Take in the core-set of other rows. It must have `sizes` and, for SMM-EXT, delegates."""
     assert other.sizes is not None
     others = np.setdiff1d(np.arange(len(other)), other.centers)
     smm = replace(
@@ -106,7 +114,10 @@ def absorb(smm: SMM, other: CoreSet) -> SMM:
 
 
 def _update_step(smm: SMM, block: Block) -> tuple[SMM, int]:
-    """Take in rows until one center too many is admitted. Also returns how many that were."""
+    """SMM's update step: take in rows until the centers exceed the capacity, or the block ends.
+
+    Returns the new state and the number of rows taken in.
+    """
     room = smm.capacity + 1 - len(smm.centers)
     owners, admitted, radii = assign(
         block.points, smm.centers.points, smm.radii, smm.threshold, room
@@ -143,11 +154,11 @@ def _appended(pieces: tuple[Block, ...], piece: Block) -> tuple[Block, ...]:
 
 
 def _merge_step(smm: SMM) -> SMM:
-    """Keep a maximal independent set as anchors, then the farthest other centers."""
+    """SMM's merge step: keep a maximal independent set as anchors, then the farthest others."""
     among, scale = distances_among(smm.centers.points), smm.scale
     order, gaps = among.farthest_first(np.flatnonzero(smm.anchors), smm.capacity + 1)
     if gaps[-1] > 2 * scale:
-        # The next phase. Its scale is the least gap, as d_1 is, which more than doubles the last.
+        # A new phase starts. Its scale is the least gap, like d_1, and is over twice the last one.
         order, gaps = among.farthest_first(order[:0], smm.capacity + 1)
         scale = max(float(gaps[-1]), 2 * scale)
     anchors = int(np.count_nonzero(gaps > 2 * scale))
@@ -160,7 +171,7 @@ def _merge_step(smm: SMM) -> SMM:
 def _merged_into(
     smm: SMM, among: OnDemandDistances | DistanceTable, kept: np.ndarray, anchors: int
 ) -> SMM:
-    """Only the clusters `kept`, which inherit the others. The first `anchors` are anchors."""
+    """Merge all other clusters into those in `kept`, of which the first `anchors` are anchors."""
     dropped = np.delete(np.arange(len(smm.centers)), kept)
     targets, gaps = among.nearest(dropped, kept)
     # Anchors last the whole phase, so a cluster that ends in one cannot drift any farther.
@@ -180,7 +191,7 @@ def _merged_into(
     delegates: tuple[Block, ...] = ()
     owners = smm.owners[:0]
     if smm.variant == "delegates":
-        # Former centers first: they are spread out, where delegates merely came early.
+        # Former centers come first, since they are spread out and delegates merely came early.
         owners = cluster[np.append(dropped, smm.owners)]
         stay = first_of_each(owners, np.full(len(kept), smm.k - 1))
         delegates = (join([smm.centers.take(dropped), *smm.delegates]).take(stay),)

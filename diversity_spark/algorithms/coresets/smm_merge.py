@@ -1,4 +1,7 @@
-"""The distances that SMM's merge step asks for, all of them between its own centers."""
+"""The distances among SMM's centers, which its merge step needs.
+
+They are either computed on demand or read from a table. Both classes have the same two methods.
+"""
 
 from dataclasses import dataclass
 
@@ -16,16 +19,19 @@ _MOST_TABULATED = 2050
 
 @dataclass(frozen=True)
 class OnDemandDistances:
-    """Measures what it is asked. Arguments and results are positions among `points`."""
+    """Computes distances when they are needed. Arguments and results are positions in `points`."""
 
     points: Points
 
     def nearest(self, some: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each of `some`, the place in `among` of the nearest, and the distance."""
+        """For each of `some`, the index in `among` of its nearest point, and their distance."""
         return nearest(self.points.take(some), self.points.take(among))
 
     def farthest_first(self, first: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """`count` positions that begin with `first`, and each one's gap to those before it."""
+        """`count` positions: those in `first`, and then the others in farthest-first order.
+
+        Also returns each one's distance to the nearest earlier one, which is infinite for `first`.
+        """
         rest = np.delete(np.arange(len(self.points)), first)
         initial = self.nearest(rest, first)[1] if len(first) else None
         found = farthest_first(self.points.take(rest), count - len(first), initial=initial)
@@ -35,7 +41,7 @@ class OnDemandDistances:
 
 @dataclass(frozen=True)
 class DistanceTable:
-    """Gives the answers of `OnDemandDistances` from a table of all the distances."""
+    """Gives the same answers as `OnDemandDistances`, from a table of all the distances."""
 
     table: np.ndarray
 
@@ -50,7 +56,10 @@ class DistanceTable:
 
 
 def distances_among(points: Points) -> OnDemandDistances | DistanceTable:
-    """Sparse rows share few terms, so one table costs about half as much as the searches."""
+    """The cheaper source of distances among `points`.
+
+    Sparse rows share few terms, so for them one table costs about half as much as the searches.
+    """
     sparse = isinstance(points, Sparse) and pairwise_tiles.suits(points)
     if sparse and len(points) <= _MOST_TABULATED:
         table = np.empty((len(points), len(points)))

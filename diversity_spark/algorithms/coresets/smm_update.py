@@ -1,9 +1,10 @@
-"""SMM's update step: each point joins the first center within the threshold, or becomes one.
+"""SMM's update step: each point joins the first center within the threshold, or becomes a center.
 
-A screen spares most of the distances. It rules centers out, and settles the points that lie well
-inside a cluster's radius. It leaves all that is within rounding of a bound to the exact kernel, so
-it changes the speed and never the result. Centers are looked up by cell in up to three
-dimensions, and by term for sparse cosine.
+A cheap first test, the screen, avoids most of the exact distances. It rules out centers that are
+clearly too far, and assigns the points that lie well inside a cluster's radius. Every case within
+rounding of a limit is left to the exact kernel, so the screen changes the speed and never the
+result. The screen looks centers up in a grid for points of up to three dimensions, and in an
+inverted index for sparse points under cosine.
 """
 
 import math
@@ -40,10 +41,10 @@ _X, _Y = 0x1F3D5B79A7, 0x2545F491
 def assign(
     points: Points, centers: Points, radii: np.ndarray, threshold: float, room: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Assign points in order, up to the one that becomes the `room`-th new center.
+    """Assign points to clusters in order, and stop once `room` of them have become new centers.
 
-    Returns the cluster of each of these points, the positions of those that became centers, and
-    the radii of all clusters, the new ones last.
+    Returns the cluster of each point that was assigned, the positions of the points that became
+    centers, and the radii of all clusters, with the new clusters last.
     """
     points, centers = (
         to_common_layout(points, centers) if len(centers) else (points, points.take(slice(0)))
@@ -54,7 +55,8 @@ def assign(
         return owners, left, radii
     rest, found = points if len(left) == len(points) else points.take(left), owners[left]
 
-    # The points that no center covers are screened against each other, as far as room may last.
+    # Points that no center covers are screened against each other, but only about as many of them
+    # as can still become centers.
     strays, earliest = np.flatnonzero(found == len(centers))[: 2 * room], np.zeros_like(found)
     among = rest.take(strays)
     earliest[strays] = strays[_screen(among, among, np.zeros(len(strays)), threshold)[0]]
@@ -76,9 +78,10 @@ def _assign(
     admitted: np.ndarray,
     radii: np.ndarray,
 ) -> int:
-    """Returns how many points were admitted.
+    """Assign points by exact distances, and return how many of them became centers.
 
-    `owners` comes in as the first center to try, and no point before `earliest[i]` is near point i.
+    On entry, `owners[i]` is the first center to try for point i. No point before `earliest[i]` is
+    within the threshold of point i.
     """
     known, count = len(radii) - len(admitted), 0
     for i in range(len(owners)):
@@ -106,8 +109,10 @@ def _assign(
 def _screen(
     points: Points, centers: Points, radii: np.ndarray, threshold: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each point: the first center that may be within `threshold`, or else one past the last;
-    and False if the point is surely within both `threshold` and that center's radius.
+    """Screen the points against the centers, and return two arrays with an entry for each point.
+
+    The first has the first center that may be within `threshold`, or len(centers) if none may be.
+    The second is False if the point is surely within both `threshold` and that center's radius.
     """
     firsts, unsettled = np.zeros(len(points), np.int64), np.ones(len(points), bool)
     if len(points) < _FEWEST_FOR_TERMS or not len(centers):
@@ -127,7 +132,7 @@ def _screen(
 def _by_cell(
     points: Dense, centers: Dense, near: np.ndarray, far: float, *found: np.ndarray
 ) -> None:
-    """Lists each center in the cells that come within `far` of it. A cell is half as wide."""
+    """Screen with a grid of side `far` / 2, whose cells list the centers within `far` of them."""
     width = points.values.shape[1]
     places = np.zeros((len(centers), 3))
     places[:, :width] = centers.values
@@ -170,9 +175,10 @@ def _bucket(key: int, buckets: int) -> np.uint64:
 
 @noalloc_kernel
 def _sort_into_buckets(keys: np.ndarray, starts: np.ndarray, entries: np.ndarray) -> None:
-    """`entries` gets the keys' positions by bucket, rising within each; `starts` is zero so far.
+    """Counting sort: fill `entries` with the keys' positions by bucket, ascending within each.
 
-    Cells need no terms or values. The inverted index, which stores both, slows SMM by a quarter.
+    `starts` must be zero on entry. This does not reuse the inverted index, which also stores terms
+    and values, and would slow SMM by a quarter.
     """
     buckets = len(starts) - 1
     for key in keys:
@@ -210,10 +216,11 @@ def _try_cells(
     firsts: np.ndarray,
     unsettled: np.ndarray,
 ) -> None:
-    """`near` and `far` are squared distances.
+    """Fill `firsts` and `unsettled` for `_by_cell`. `near` and `far` are squared distances.
 
     The points of a tile take turns at trying their next center, so that no branch depends on the
-    outcome. A row of `waiting` is a point, its next entry of `listed`, and where its entries stop.
+    outcome. A line of `waiting` holds a point, its next entry in `listed`, and the end of its
+    entries.
     """
     one = np.uint64(1)
     for tile in range(0, len(firsts), _TILE):
@@ -239,7 +246,7 @@ def _try_cells(
 
 @inline_kernel
 def _length(rows: Entries, i: int) -> float:
-    """In SIMD lanes: with few centers, a serial sum would be a large share of the screen."""
+    """Row i's length, summed with SIMD, since with few centers a serial sum would dominate."""
     squares, stop = splat(0.0, 8), rows.offsets[i + 1]
     for at in range(rows.offsets[i], stop, 8):
         values = load_first(rows.values, at, 8, stop - at)
@@ -259,7 +266,7 @@ def _try_terms(
     firsts: np.ndarray,
     unsettled: np.ndarray,
 ) -> None:
-    """For the points that the first `tried` centers missed. `near` and `far` are cosines."""
+    """Screen the points that the first `tried` centers missed. `near` and `far` are cosines."""
     for i in range(len(firsts)):
         if firsts[i] < tried:
             continue

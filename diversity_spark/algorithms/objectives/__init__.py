@@ -1,7 +1,8 @@
-"""The objective table. A new objective is one file here and one row below.
+"""The paper's six diversity objectives, and `OBJECTIVES`, the table that finds them by name.
 
-Each has its value, the paper's solver, a local search and upper bounds. Nothing here knows of Spark
-or files.
+Each objective has a file with its value, the paper's solver, a local search and upper bounds.
+`objective` and `spacing` define the classes, and `mst` and `tsp` the trees and tours that two
+objectives measure. A new objective is one new file and one entry in the table below.
 """
 
 from diversity_spark.algorithms.objectives.bipartition import BIPARTITION

@@ -52,7 +52,10 @@ def _subsets(size: int, members: int) -> np.ndarray:
 
 
 def _cheapest_cut(distances: np.ndarray) -> float:
-    """Tries every cut, as a subset of the first points with a subset of the others."""
+    """The cost of the cheapest cut into halves, found by trying every cut.
+
+    A side of a cut is a subset of the first k/2 points together with a subset of the others.
+    """
     k, half = len(distances), len(distances) // 2
     first, second = distances[:half, :half], distances[half:, half:]
     across = distances[:half, half:]
@@ -98,7 +101,7 @@ def _change_sides(
 
 
 class _BipartitionEvaluator(SwapEvaluator):
-    """`cuts` of the slots are those that were cheapest lately. Any cut bounds the value."""
+    """Remembers in `cuts` the recently cheapest cuts of the slots. Any cut bounds the value."""
 
     def __init__(self, distances: np.ndarray, k: int, rng: np.random.Generator) -> None:
         super().__init__(distances, k, rng)
@@ -118,11 +121,12 @@ class _BipartitionEvaluator(SwapEvaluator):
 
 
 def _floor(points: Points) -> float:
-    """No cut into h and k − h ≥ h points costs less than h/k of the sum over all pairs.
+    """A lower bound on the value: a share of the summed distance over all pairs.
 
-    In zᵀDz ≤ 0, which negative type gives, take z as 1/h on one side and −1/(k − h) on the other.
-    Without it the share is a third: by the triangle inequality, the pairs within either side sum to
-    no more than the cut.
+    Under a metric of negative type, a cut into h and k − h ≥ h points costs at least h/k of that
+    sum. To see this, take z as 1/h on one side and −1/(k − h) on the other, in zᵀDz ≤ 0. Under any
+    other metric the share is a third, because by the triangle inequality the pairs within either
+    side sum to no more than the cut.
     """
     k, total = len(points), CLIQUE.value(points).value
     floor = total * (k // 2) / k if points.metric.negative_type else total / 3

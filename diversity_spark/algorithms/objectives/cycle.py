@@ -43,7 +43,7 @@ def _measure(points: Points) -> Value:
 
 
 class _CycleEvaluator(SwapEvaluator):
-    """`tour` orders the slots of the picks that the search is at, and starts each new tour."""
+    """Keeps in `tour` a tour of the current picks' slots, from which each evaluation starts."""
 
     def __init__(self, distances: np.ndarray, k: int, rng: np.random.Generator) -> None:
         super().__init__(distances, k, rng)
@@ -77,31 +77,37 @@ def _floor(points: Points) -> float:
 
 
 def detour_bound(cover: Cover, k: int) -> float:
-    """A tour of some centers, with a detour from the nearest of them to each of k rows and back."""
+    """An upper bound on the shortest tour of any k rows.
+
+    Take a tour of some centers, and add for each of the k rows a detour from its nearest center and
+    back. That route visits all k rows, so their shortest tour is no longer.
+    """
     centers, radius = _best_traversal_prefix(cover.centers, k)
     tour = tsp.short_length(centers, 0) if len(centers) > 1 else 0.0
     return (tour + 2 * k * (radius + cover.radii.max())) * (1 + ROUNDING)
 
 
 def _spacing_bound(apart: np.ndarray, profile: VolumeProfile | None) -> float:
-    """The tour that always goes on to the nearest row left (Rosenkrantz, Stearns and Lewis).
+    """An upper bound on the nearest-neighbour tour (Rosenkrantz, Stearns and Lewis).
 
-    A step is no longer than the way from its start to any later row. So the starts of the j longest
-    steps and the last row are j + 1 rows at least the shortest of those steps apart. The way home
-    is between two rows.
+    That tour always goes on to the nearest unvisited row, so a step is no longer than the distance
+    from its start to any later row. The starts of the j longest steps, together with the last row,
+    are therefore j + 1 rows that are pairwise at least the shortest of those steps apart. The step
+    that closes the tour is bounded as the distance between any two rows.
     """
     return float(apart.sum() + apart[0])
 
 
 def detour_centers(points: Points, k: int) -> Points:
+    """Centers among `points` for a cover that makes `detour_bound` tight."""
     return k_center(points, len(_best_traversal_prefix(points, k)[0]))
 
 
 def _best_traversal_prefix(points: Points, k: int) -> tuple[Points, float]:
-    """The start of a farthest-first walk that should bound best, and its radius."""
+    """The prefix of a farthest-first traversal that should give the best bound, and its radius."""
     walk = farthest_first(points, max(k, min(2 * k, MATRIX_POINTS)))
     radii = np.append(walk.distances[1:], walk.radius)
-    # A tour is a little shorter than this tree, which the walk gives for nothing.
+    # A tour is a little shorter than the traversal's tree, whose length is known already.
     lengths = np.cumsum(np.append(0.0, walk.distances[1:])) * _TOUR_TO_TREE
     last = int(np.argmin(lengths + 2 * k * radii))
     return points.take(walk.indices[: last + 1]), float(radii[last])

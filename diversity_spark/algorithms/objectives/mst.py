@@ -10,7 +10,10 @@ from diversity_spark.compute.metrics.metric import View
 
 
 class SpanningTree(NamedTuple):
-    """`members[i]`, for i from 1, hangs by a link of `lengths[i]` from the earlier `parents[i]`."""
+    """A tree whose root is `members[0]`, with every member listed after its parent.
+
+    For i ≥ 1, `members[i]` has a link of length `lengths[i]` to `members[parents[i]]`.
+    """
 
     members: np.ndarray
     parents: np.ndarray
@@ -20,7 +23,10 @@ class SpanningTree(NamedTuple):
 def spanning_tree(
     distances: np.ndarray | View, members: np.ndarray, penalties: np.ndarray
 ) -> SpanningTree:
-    """The tree over `members`. A link costs its distance and the `penalties` of both its ends."""
+    """The minimum spanning tree of `members`.
+
+    A link costs the distance between its two ends plus the `penalties` of both ends.
+    """
     n = len(members)
     tree = SpanningTree(members.copy(), np.zeros(n, np.int64), np.full(n, np.inf))
     tree.lengths[0] = 0.0

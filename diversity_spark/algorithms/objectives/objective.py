@@ -17,7 +17,7 @@ from diversity_spark.compute.metrics.points import Points
 
 
 class Family(Enum):
-    """What an objective rewards, which decides the rows that may improve its picks."""
+    """What an objective rewards. The family decides which rows are candidates for better picks."""
 
     SPACING = auto()  # Keeping neighbours apart: remote-edge, remote-tree and remote-cycle.
     SUM = auto()  # Long distances in sum: remote-clique, remote-star and remote-bipartition.
@@ -25,7 +25,7 @@ class Family(Enum):
 
 
 class Value(NamedTuple):
-    """A value that is not `exact` is a heuristic's figure, at or above the true one."""
+    """An objective's value. If not `exact`, it comes from a heuristic and may be too high."""
 
     value: float
     exact: bool
@@ -33,15 +33,20 @@ class Value(NamedTuple):
 
 @dataclass(frozen=True)
 class Objective:
-    """One row of the objective table.
+    """A measure of diversity, with the functions that compute, maximise and bound it.
 
-    `measure` gives the value of two or more points, and `floor` a figure that their true value
-    cannot be below, where `measure` may not be exact. No k points have a value above `pairs(k)`
-    times their mean distance.
-
-    An objective of the `SPACING` family has a `cover_bound` too, which no k rows behind a cover
-    exceed, and `cover_centers`, which chooses the centers of a good cover among some points.
-    `bound_search` takes a cover, k, a value that is reached and a bound, and seeks a tighter bound.
+    - `needs_delegates` says whether a core-set must keep delegates as well as centers.
+    - `measure` gives the value of two or more points.
+    - `solver` is the paper's sequential algorithm, and `search` improves its picks.
+    - `pairs(k)` is the number of distances in the value. No k points have a value above `pairs(k)`
+      times their mean distance.
+    - `floor` gives a lower bound on the true value, for an objective whose `measure` may be
+      inexact.
+    - `cover_bound` gives an upper bound for any k rows of the input that a cover summarises, and
+      `cover_centers` chooses the centers of a good cover among some points. Only the `SPACING`
+      family has these two.
+    - `bound_search` takes a cover, k, a value that some k rows reach, a known bound and a budget,
+      and searches for a tighter bound.
     """
 
     name: str
@@ -63,7 +68,8 @@ class Objective:
     def solve(self, points: Points, k: int, multiplicities: np.ndarray | None = None) -> np.ndarray:
         """The positions that the paper's sequential solver picks: k, or all if there are fewer.
 
-        They differ, unless `multiplicities` lets position i come up to that many times (Fact 2).
+        The positions are distinct, unless `multiplicities` is given. Then position i may be picked
+        up to `multiplicities[i]` times, as a generalized core-set needs (Fact 2).
         """
         if multiplicities is None:
             multiplicities = np.ones(len(points), np.int64)
@@ -78,7 +84,10 @@ class Objective:
     def improve(
         self, pool: Points, picks: np.ndarray, budget: Budget, seed: int, rules: Rules = NO_RULES
     ) -> np.ndarray:
-        """As many different positions in `pool` as `picks`, no worse, and within the `rules`."""
+        """Improve `picks`, which are positions in `pool`, by local search.
+
+        The result has the same number of distinct positions, is no worse, and keeps the `rules`.
+        """
         picks = np.array(picks, np.int64)
         if budget.effort and rules.fixed < len(picks) < len(pool):
             with one_thread():
@@ -86,7 +95,11 @@ class Objective:
         return picks
 
     def bound(self, cover: Cover, picks: Points) -> float:
-        """A value that no len(picks) ≥ 2 rows behind `cover` exceed. Good picks make it tighter."""
+        """An upper bound on the value of any len(picks) rows of the input that `cover` summarises.
+
+        There must be at least two picks. The bound holds for any picks, and is tighter for good
+        ones.
+        """
         k = len(picks)
         anchors = picks.take(slice(ANCHORS)) if self.family is Family.SPACING else picks
         mean = min(covered_mean_bound(cover, anchors, k), picks.metric.mean_bound(k))

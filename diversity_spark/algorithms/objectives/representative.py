@@ -1,7 +1,8 @@
-"""Representative (k-medoids): the mean distance from a row to its nearest pick, made least.
+"""The representative objective (k-medoids): minimise the rows' mean distance to the nearest pick.
 
-It is no measure of diversity: its value depends on every row, and not on the picks alone. So it is
-not in the table that `evaluate` and `stream` read, and the package `representative` solves it.
+This objective is not a measure of diversity, since its value depends on every row and not on the
+picks alone. So it is left out of `OBJECTIVES`, which `evaluate` and `stream` read, and
+`verbs.select.representative` solves it.
 """
 
 from typing import NoReturn

@@ -42,10 +42,10 @@ class _TreeEvaluator(SwapEvaluator):
 def _insert_each(
     links: np.ndarray, parents: np.ndarray, lengths: np.ndarray, totals: np.ndarray
 ) -> None:
-    """For each point x, the length of the shortest tree once x has joined it (Chin and Houck).
+    """For each point x, the length of the minimum spanning tree with x added (Chin and Houck).
 
-    From the leaves up, a member keeps the shorter of its links to its parent and to x. The longer
-    is then another way from the parent to x.
+    Going from the leaves up, each member keeps the shorter of its links to its parent and to x. The
+    longer link then counts as another way to join the parent to x.
     """
     for member in range(len(links) - 1, 0, -1):
         own, parents_own, length = links[member], links[parents[member]], lengths[member]
@@ -57,13 +57,17 @@ def _insert_each(
 
 
 def _cover_bound(cover: Cover, k: int) -> float:
-    """A tour less its longest link is a tree."""
+    """The lower of the spacing bound and a tour's bound: a tour less its longest link is a tree."""
     by_spacing = _spacing_bound(closest_pair_bounds(cover, k), None)
     return min(detour_bound(cover, k) * (k - 1) / k, by_spacing)
 
 
 def _spacing_bound(apart: np.ndarray, profile: VolumeProfile | None) -> float:
-    """Link the closest two rows, set one of them aside, and go on with the rest."""
+    """An upper bound on the minimum spanning tree of any k rows.
+
+    Link the closest two rows, set one of them aside, and repeat with the rest. That builds a
+    spanning tree whose links are bounded, one each, by the entries of `apart`.
+    """
     return min(float(apart.sum()), profile.tree_bound(apart) if profile else np.inf)
 
 

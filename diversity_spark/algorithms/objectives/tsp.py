@@ -1,4 +1,9 @@
-"""Travelling-salesman tours: exact, by 2-opt and Or-opt with kicks, and Held and Karp's floor."""
+"""Travelling-salesman tours, which give remote-cycle its value.
+
+`shortest_length` is exact, and suits few points. `short_length` and `shorten` use iterated local
+search: 2-opt and Or-opt moves, with random perturbations (kicks) to leave a local optimum.
+`held_karp_floor` is a lower bound on the length of every tour.
+"""
 
 import numpy as np
 
@@ -51,7 +56,10 @@ def shorten(
     kicks: int,
     rng: np.random.Generator,
 ) -> float:
-    """Shorten `tour`, an order of all the points, in place, and return its length."""
+    """Shorten `tour`, an order of all the points, in place, and return its length.
+
+    `near[i]` lists the nearest neighbours of point i, nearest first.
+    """
     k = len(tour)
     # A kick lets two short neighbouring stretches change places, which no 2-opt move undoes.
     steps = rng.integers(1, max(2, min(_LONGEST_STRETCH, k // 2)), (kicks if k >= 5 else 0, 3))
@@ -119,7 +127,10 @@ def _iterated_local_search(
 def _improving_move(
     distances: np.ndarray | View, near: np.ndarray, tour: np.ndarray, places: np.ndarray, b: int
 ) -> tuple[int, int, int, int, int, int]:
-    """The ends of the links that a move which drops a link of `b` would drop, or -1s."""
+    """Find a move that shortens the tour and removes a link of `b`.
+
+    Returns the ends of the links that the move removes, or six times -1 if there is no such move.
+    """
     k = len(tour)
     for way in range(-1, 2, 2):
         a = tour[(places[b] - way) % k]
@@ -164,10 +175,12 @@ def _reverse(tour: np.ndarray, places: np.ndarray, a: int, b: int, c: int) -> No
 
 
 def held_karp_floor(distances: np.ndarray | View, k: int, tour: float, rounds: int) -> float:
-    """Held and Karp's floor under every tour of k ≥ 3 points, given the length of one.
+    """The Held-Karp lower bound on every tour of k ≥ 3 points. `tour` is the length of any tour.
 
-    A tour is a spanning tree of points 1 to k − 1 and two links from point 0. It pays each point's
-    penalty twice, so any give a floor; they rise where the tree branches and fall at its leaves.
+    A tour consists of a spanning tree of the points 1 to k − 1 and two links from point 0, so it
+    costs at least as much as the cheapest such graph. Give each point a penalty that every link at
+    the point pays. A tour pays each penalty exactly twice, so any penalties give a lower bound.
+    Each round raises the penalties where the tree branches, and lowers them at its leaves.
     """
     penalties, best, step = np.zeros(k), 0.0, 1.0
     from_first = np.array([np.inf, *(between(distances, 0, j) for j in range(1, k))])

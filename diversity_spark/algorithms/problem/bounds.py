@@ -1,8 +1,10 @@
-"""Upper bounds for the problem with its conditions. Each docstring holds the proof.
+"""Upper bounds for a problem that has conditions. Each docstring holds the proof.
 
-Owned rows are those of --away-from, and given rows are those and the included ones.
-Included rows, quotas and owned rows can only lower the best value, so a bound for any k rows holds
-too. Those here are tighter where the conditions bite.
+The given rows are the --away-from rows together with the included rows. A row's gap is its distance
+to the nearest --away-from row, and the leaders are the rows that `Quota.leaders` keeps.
+
+Included rows, quotas and --away-from rows can only lower the best value, so a bound on any k rows
+still holds. The bounds here are tighter when the conditions restrict the choice.
 """
 
 import math
@@ -21,11 +23,12 @@ from diversity_spark.compute.metrics.points import Points
 
 
 def given_rows_bound(centers: Block, radius: float, fixed: Points | None, free: int) -> float:
-    """A distance within which one of `free` more rows has another, or an owned or `fixed` row.
+    """An upper bound on remote-edge when `free` picks are added to the given rows.
 
-    Each input row is within `radius` of a center or a given row. So the given rows and the first
-    j − 1 of a traversal from them cover the input within some r. Of j rows, one is then within r of
-    a given row, or two share a center and are within 2r.
+    Each input row is within `radius` of one of `centers` or of a given row. Run farthest-first on
+    the centers, starting from the given rows. The given rows and the first j − 1 rows of that
+    traversal cover the input within some r. So among any j rows, either one is within r of a given
+    row, or two share a center and are within 2r of each other.
     """
     walk = farthest_first(centers.points, free, initial=gaps_to_given(centers, fixed))
     complete = 0 < len(walk.indices) == free
@@ -33,32 +36,39 @@ def given_rows_bound(centers: Block, radius: float, fixed: Points | None, free: 
 
 
 def traversal_bound(distances: np.ndarray, radius: float) -> float:
-    """`given_rows_bound`, from the `distances` of such a traversal, for as many rows or more."""
+    """The bound of `given_rows_bound`, from the `distances` of a traversal that is already done.
+
+    It holds for len(distances) added picks, or for more.
+    """
     return float(min(distances[0] + radius, 2 * (distances[-1] + radius))) * (1 + ROUNDING)
 
 
 def net_bound(value: float, distance: float) -> float:
-    """For as many rows as there are picks, if each row is within `distance` of a pick or owned row.
+    """An upper bound on remote-edge for any selection with as many rows as the picks.
 
-    One of those rows is near an owned row, or two share a pick, or else every pick has one. Then
-    the two rows at the closest picks are at most `distance` each farther apart than `value`.
+    The picks have the remote-edge value `value`, and every row is within `distance` of a pick or an
+    --away-from row. In another selection of the same size, either a row is that near an --away-from
+    row, or two rows are that near the same pick, or every pick has exactly one row that near. In
+    the last case, the rows at the closest two picks are at most `value` + 2·`distance` apart.
     """
     return (value + 2 * distance) * (1 + ROUNDING)
 
 
 def away_from_bound(problem: Problem, leaders: Block) -> float:
-    """A distance within which some pick has an owned row. `leaders` hold the best rows by gap.
+    """An upper bound on the least gap of any picks within the quotas.
 
-    The greedy choice in a matroid has the highest least member.
+    `leaders` must include the leaders by gap. The greedy choice in a matroid maximises its least
+    member, so no allowed picks have a higher least gap than the greedy ones.
     """
     gaps = leaders.tags[GAP]
     return float(gaps[problem.quota.best(gaps, groups_of(leaders), problem.fixed)].min())
 
 
 def group_bound(problem: Problem, rows: Block) -> float:
-    """A distance within which two picks of one group lie, if `rows` are the whole input.
+    """An upper bound on remote-edge from the groups' minimums. `rows` must be the whole input.
 
-    A group has m ≥ 2 picks, and the first m − 1 of a traversal cover it within some r.
+    Each group has at least m ≥ 2 picks. The first m − 1 rows of a farthest-first traversal of a
+    group cover it within some r, so two of the group's picks are within 2r of each other.
     """
     least, groups = problem.quota.at_least, groups_of(rows)
     if least < 2:
@@ -69,34 +79,39 @@ def group_bound(problem: Problem, rows: Block) -> float:
 
 
 def best_bonuses(problem: Problem, leaders: Block) -> np.ndarray:
-    """In rising order, figures that the picks' sorted bonuses cannot exceed, one by one.
+    """Upper bounds on the picks' bonuses: the ith lowest bonus is at most the ith entry.
 
-    That is what the greedy choice in a matroid gives. `leaders` hold the best rows by score.
+    The entries are the sorted bonuses of the greedy choice, which in a matroid is best at every
+    rank. `leaders` must include the leaders by score.
     """
     bonuses = problem.scoring.bonuses(leaders)
     return np.sort(bonuses[problem.quota.best(bonuses, groups_of(leaders), problem.fixed)])
 
 
 def scored_bound(problem: Problem, plain: float, bonuses: np.ndarray) -> float:
-    """The bound with scores, from one on the distances alone and the `best_bonuses`."""
+    """An upper bound with scores, from a bound `plain` on distances and the `best_bonuses`."""
     bonus = 2 * bonuses[-1] if problem.is_edge else (problem.k - 1) * bonuses.sum()
     return problem.scale * plain + float(bonus) * (1 + ROUNDING)
 
 
 def lowest_scores_bound(problem: Problem, apart: np.ndarray, bonuses: np.ndarray) -> float:
-    """For remote-edge: the closest two of the j lowest-scoring picks have at most the j − 1st and
-    jth of the `best_bonuses`. `apart` bounds the closest pair of any 2, 3, … k rows.
+    """An upper bound on remote-edge with scores, from the picks that score lowest.
+
+    `apart` bounds the closest distance among any 2, 3, … k rows. For each j, take the j picks with
+    the lowest scores. The closest two of them are within the bound for j rows, and their bonuses
+    are at most the (j − 1)th and the jth of the `best_bonuses`.
     """
     worths = problem.scale * apart + bonuses[:-1] + bonuses[1:]
     return float(worths.min()) * (1 + ROUNDING)
 
 
 def sum_bound(problem: Problem, leaders: Block, anchors: Points) -> float:
-    """The bound of `bounds.negative_type.mean_bound`, over only the rows that the conditions allow.
+    """The bound of `negative_type.mean_bound`, over only the selections that conditions allow.
 
-    Any k rows' distances sum to at most their summed distances to k anchors, less the anchors' own
-    sum. That is linear in the rows, as the scores are, so greedy maximises it within the quotas.
-    `leaders` hold the best rows by `Problem.scored_sums`.
+    Under a metric of negative type, the distances among any k rows sum to at most the rows' summed
+    distances to k anchors, less the sum of the distances among the anchors. That expression is a
+    sum with one term for each row, as the scores are, so the greedy choice maximises it within the
+    quotas. `leaders` must include the leaders by `Problem.scored_sums`.
     """
     if not anchors.metric.negative_type:
         return math.inf
@@ -108,7 +123,10 @@ def sum_bound(problem: Problem, leaders: Block, anchors: Points) -> float:
 
 
 def before_search(problem: Problem, coreset: CoreSet | None, pool: Block) -> float:
-    """For remote-edge, on the input behind `coreset`; or for None, on that in `pool`."""
+    """An upper bound on remote-edge that needs no further pass over the input.
+
+    The input is the one that `coreset` summarises, or is `pool` itself if `coreset` is None.
+    """
     bound = pool.points.metric.mean_bound(max(problem.k, 2))
     fixed, free = pool.points.take(slice(problem.fixed)), problem.k - problem.fixed
     if coreset is None:

@@ -1,4 +1,4 @@
-"""Which conditions go together, and with which other options."""
+"""Checks of which conditions may be combined, with each other and with the other options."""
 
 from diversity_spark.common.errors import InputError
 from diversity_spark.common.options import REPRESENTATIVE, Conditions, Options, flag
@@ -26,13 +26,14 @@ def conditions_of(options: Conditions) -> list[str]:
 
 
 def score_weight(options: Conditions) -> float:
+    """The weight of the scores: 0 without --score, and otherwise --score-weight or one half."""
     if options.score is None:
         return 0.0
     return 0.5 if options.score_weight is None else options.score_weight
 
 
 def check_conditions(options: Options) -> None:
-    """Refuse, by name, a combination that has no meaning."""
+    """Raise an `InputError` that names the options, if their combination has no meaning."""
     given = conditions_of(options)
     apart = next((name for name in given if name in ("min_distance", "max_similarity")), None)
     for name, needed in _NEEDS.items():
@@ -62,7 +63,11 @@ def _check_quotas(options: Conditions) -> None:
 
 
 def _check_delegates(options: Options, given: list[str]) -> None:
-    """These algorithms drop delegates, taking any row of a cluster to be as good as any other."""
+    """Refuse conditions under which the rows of a cluster are not interchangeable.
+
+    The randomized and the three-round algorithm drop delegates, and rely on any row of a cluster
+    being as good as any other.
+    """
     needs = {
         "group_by": True,
         "score": score_weight(options) > 0,

@@ -1,9 +1,11 @@
-"""The delegates that a core-set keeps so that quotas can be met and good scores survive.
+"""The delegates that a core-set keeps so that quotas can be met and high scores survive.
 
 Each cluster keeps an independent set of the quotas' matroid, as in Ceccarello, Pietracaprina and
-Pucci (arXiv 2002.03175). With k delegates a cluster, any k rows within the quotas can be moved onto
-the core-set, each inside its cluster. The plan may allow fewer; the leaders still keep the quotas
-feasible, and the bounds rest on the radii alone.
+Pucci (arXiv 2002.03175). With k delegates a cluster, any k rows within the quotas can each be
+replaced by a core-set row of the same cluster, without breaking the quotas.
+
+A run's plan may allow fewer delegates than k. The rows that `Quota.leaders` keeps then still make
+the quotas feasible, and the upper bounds still hold, since they depend only on the radii.
 """
 
 from dataclasses import dataclass
@@ -25,9 +27,10 @@ _SPREAD_ROWS_A_PICK, _SAMPLED_A_SPREAD_ROW = 4, 32
 
 @dataclass(frozen=True)
 class MatroidDelegates:
-    """A cluster keeps delegates for each of `shares`, with at most that many of one group.
+    """The `DelegatePolicy` for a problem with quotas, scores or --away-from rows.
 
-    `tags` names those that the rows have.
+    For each entry of `shares`, a cluster keeps one set of delegates, in which no group has more
+    rows than that entry. `tags` names the tags that the rows have.
     """
 
     quota: Quota
@@ -66,9 +69,10 @@ class MatroidDelegates:
 
 
 def _spread_by_group(points: Points, groups: np.ndarray, draws: np.ndarray, k: int) -> np.ndarray:
-    """GMM on a sample of each group, for a group that is rare or lies within a few clusters.
+    """Rows chosen by GMM on a sample of each group. `draws` has a uniform number for each row.
 
-    Among very many groups no single one matters, and there are none of these rows.
+    They keep choices open for a group that is rare, or that lies within a few clusters. With very
+    many groups no single group matters, and the result is empty.
     """
     sizes = np.bincount(groups)
     each = _SPREAD_ROWS_A_PICK * k // len(sizes)

@@ -1,4 +1,8 @@
-"""The first answer under conditions: farthest-first, or largest sum first, within the quotas."""
+"""The first selection under conditions, which a local search then improves.
+
+It is greedy: each pick is the row that the quotas allow and that is farthest from the earlier
+picks, either by its least distance or by its summed distance, with scores counted in.
+"""
 
 import numpy as np
 
@@ -12,14 +16,16 @@ from diversity_spark.compute.geometry.nearest import nearest
 from diversity_spark.compute.geometry.pairwise import distance_bands, distance_sums
 from diversity_spark.compute.metrics.points import Points
 
-# Rows picked from between two passes over the pool. More makes passes rarer and picks dearer.
+# The size of the shortlist. A longer one needs fewer passes over the pool, but makes each pick cost
+# more.
 _SHORTLIST = 1024
-# Under a sum, a shortlist serves until the picks have grown by this share. More is less greedy.
+# Under a sum objective, a shortlist is used until the picks have grown by this share. A larger
+# share departs further from the exact greedy choice.
 _GROWTH = 1 / 16
 
 
 def greedy(problem: Problem, pool: Block) -> np.ndarray:
-    """The positions of k rows within the quotas, the fixed ones first."""
+    """The positions in `pool` of k rows within the quotas, with the fixed rows first."""
     fixed, k = problem.fixed, problem.k
     if SCORE in pool.tags and problem.scale == 0:
         return problem.quota.best(pool.tags[SCORE], groups_of(pool), fixed)
@@ -34,10 +40,14 @@ def greedy(problem: Problem, pool: Block) -> np.ndarray:
 
 
 class _Greedy:
-    """A row's merit is its least worth with a pick, or its summed worth with them all.
+    """The state of a greedy selection, which always takes the allowed row of highest priority.
 
-    Each round picks from a shortlist, and only then brings the whole pool up to date. A least worth
-    never rises, so while a pick beats every row outside the shortlist, it is the best of all.
+    A pair's worth is its scaled distance plus both rows' bonuses. Under remote-edge a row's
+    priority is its least worth with any pick, and otherwise its summed worth with all picks.
+
+    Each round picks from a shortlist, and only then updates the priorities of the whole pool. A
+    least worth never rises, so a row that beats every old priority outside the shortlist is the
+    best of all.
     """
 
     def __init__(self, problem: Problem, pool: Block) -> None:
@@ -66,7 +76,8 @@ class _Greedy:
 
     def _round(self, rows: np.ndarray) -> None:
         floor = -np.inf
-        # Sums only rise, so nothing proves a shortlist good: it serves for a share of the picks.
+        # Sums only rise, so no test shows that a shortlist still holds the best row. It is used for
+        # a fixed share of the picks instead.
         most = self.problem.k if self.problem.is_edge else 1 + int(len(self.picks) * (1 + _GROWTH))
         if len(rows) > _SHORTLIST:
             cut = np.partition(self.priorities[rows], -_SHORTLIST)[-_SHORTLIST]
@@ -84,7 +95,8 @@ class _Greedy:
 
     def _allowed(self, rows: np.ndarray) -> np.ndarray:
         quota = self.problem.quota
-        # Once the picks left are all owed to groups below their minimum, only those may take them.
+        # Once all remaining picks are needed for groups below their minimum, only rows of those
+        # groups are allowed.
         limit = quota.at_most if self.due < quota.k - len(self.picks) else quota.at_least
         return np.asarray(~self.taken[rows] & (self.counts[self.groups[rows]] < limit))
 
@@ -98,7 +110,7 @@ class _Greedy:
     def _updated(
         self, priorities: np.ndarray, points: Points, bonus: np.ndarray, new: np.ndarray
     ) -> np.ndarray:
-        """The merits of some rows, once the pool's rows `new` are picks."""
+        """The priorities of `points` after the pool's rows `new` have become picks."""
         picks, scale = self.points.take(new), self.problem.scale
         if not self.problem.is_edge:
             return priorities + scale * distance_sums(points, picks) + len(new) * bonus

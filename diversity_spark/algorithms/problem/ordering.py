@@ -1,4 +1,4 @@
-"""The order of the picks: the included ones as given, then farthest-first."""
+"""The order in which picks are returned: included rows as given, then the rest farthest-first."""
 
 import numpy as np
 
@@ -13,8 +13,9 @@ _STEP = 512
 
 
 def in_pick_order(picks: Block, included: int) -> tuple[Block, np.ndarray]:
-    """The first `included` as they are, then the others farthest-first; and each one's distance to
-    the nearest earlier pick or --away-from row.
+    """The picks with the first `included` left in place and the others in farthest-first order.
+
+    Also returns each pick's distance to the nearest earlier pick or --away-from row.
     """
     head, rest = picks.take(slice(included)), picks.take(slice(included, None))
     if not rest:
@@ -25,7 +26,7 @@ def in_pick_order(picks: Block, included: int) -> tuple[Block, np.ndarray]:
 
 
 def gaps_to_earlier(rows: Block) -> np.ndarray:
-    """Each row's distance to the nearest earlier or --away-from row."""
+    """Each row's distance to the nearest earlier row or --away-from row."""
     gaps = rows.tags[GAP].copy() if GAP in rows.tags else np.full(len(rows), np.inf)
     for start in range(0, len(rows), _STEP):
         band = slice(start, start + _STEP)

@@ -17,10 +17,11 @@ from diversity_spark.compute.metrics.points import Points
 
 @dataclass(frozen=True)
 class Scoring:
-    """A pair counts (1 − w)·d + w·unit·(s₁ + s₂)/2, with scores rescaled from 0 to 1.
+    """How scores are traded against distances, in the form of Gollapudi and Sharma (WWW 2009).
 
-    This is the form of Gollapudi and Sharma (WWW 2009). `unit` is the distance that the whole range
-    of scores is worth.
+    A pair of rows at distance d is worth (1 − w)·d + w·unit·(s₁ + s₂)/2. Here w is `weight`, and s₁
+    and s₂ are the rows' scores, rescaled so that `low` is 0 and `high` is 1. `unit` is the distance
+    that the whole range of scores is worth.
     """
 
     weight: float = 0.0
@@ -29,7 +30,7 @@ class Scoring:
     unit: float = 0.0
 
     def bonuses(self, block: Block) -> np.ndarray:
-        """What each row adds to a pair."""
+        """Each row's bonus: what its score adds to the worth of any pair that it is in."""
         if self.low == self.high:
             return np.zeros(len(block))
         # In halves, since the range of two finite scores may overflow.
@@ -43,9 +44,10 @@ class Scoring:
 
 
 def typical_distance(centers: Block, fixed: Points | None, count: int, is_edge: bool) -> float:
-    """What a pair is worth among `count` farthest-first picks: the least distance, or the mean.
+    """The `Scoring.unit`: a typical distance among `count` farthest-first picks.
 
-    With this unit, a weight of one half gives the scores as much say as the distances, for any k.
+    It is their least distance for remote-edge, and their mean distance otherwise. With this unit, a
+    weight of one half gives the scores as much influence as the distances, for any k.
     """
     walk = farthest_first(centers.points, max(count, 2), initial=gaps_to_given(centers, fixed))
     gaps = walk.distances[np.isfinite(walk.distances) & (walk.distances > 0)]
@@ -59,9 +61,11 @@ def typical_distance(centers: Block, fixed: Points | None, count: int, is_edge: 
 
 @dataclass(frozen=True)
 class Problem:
-    """The first `fixed` rows of every pool, and of the picks, are in the answer for certain.
+    """An objective, the number of picks, and the conditions that the picks must meet.
 
-    `tags` names those that the rows have. With neither, and no `min_distance`, it is plain.
+    The first `fixed` rows of every pool, and of the picks, are the included rows, which are always
+    in the answer. `tags` names the tags that the rows have. A problem with no fixed rows, no tags
+    and no `min_distance` is plain.
     """
 
     objective: Objective
@@ -73,6 +77,7 @@ class Problem:
 
     @classmethod
     def plain(cls, objective: Objective, k: int) -> "Problem":
+        """The problem of picking k rows with no conditions."""
         return cls(objective, Quota(k, 0, k))
 
     @property
@@ -93,16 +98,21 @@ class Problem:
 
     @property
     def scale(self) -> float:
-        """What a unit of distance counts."""
+        """The weight of distance in a pair's worth."""
         return 1 - self.scoring.weight
 
     def caps(self, block: Block) -> np.ndarray:
-        """What each row counts with the nearest --away-from row, taken to score as it does."""
+        """Each row's cap: the worth of the pair that it forms with the nearest --away-from row.
+
+        The --away-from row is taken to have the same score as the row. Without such rows, caps are
+        infinite.
+        """
         if GAP not in block.tags:
             return np.full(len(block), np.inf)
         return self.scale * block.tags[GAP] + 2 * self.scoring.bonuses(block)
 
     def rules(self, pool: Block) -> Rules:
+        """The conditions in the form that a local search over `pool` takes."""
         return Rules(
             self.fixed,
             self.caps(pool) if GAP in pool.tags else None,
@@ -114,6 +124,7 @@ class Problem:
         )
 
     def value(self, picks: Block) -> Value:
+        """The objective's value of `picks`, with scores and --away-from rows counted in."""
         if self.is_edge:
             least = self.least_worth(picks)
             return Value(least if np.isfinite(least) else 0.0, True)
@@ -122,11 +133,15 @@ class Problem:
         return Value(self.scale * plain + bonus, exact)
 
     def scored_sums(self, block: Block, sums: np.ndarray) -> np.ndarray:
-        """From each row's summed distance to k picks: that, and what its score adds."""
+        """What each row would add to a sum objective, with its score counted in.
+
+        `sums` has each row's summed distance to k picks. The result is that sum times `scale`, plus
+        the row's bonus for each of the k − 1 pairs that it would be in.
+        """
         return self.scale * sums + (self.k - 1) * self.scoring.bonuses(block)
 
     def least_worth(self, picks: Block) -> float:
-        """The remote-edge value, but infinite where there is no pair."""
+        """The remote-edge value of `picks`, or infinity if they form no pair and have no cap."""
         if len(picks) < 2:
             return float(self.caps(picks).min(initial=np.inf))
         return least_worth(picks.points, np.arange(len(picks)), self.rules(picks))

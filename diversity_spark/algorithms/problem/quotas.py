@@ -1,8 +1,8 @@
-"""Quotas, and the rows to keep so that they can be met.
+"""Quotas on the number of picks from each group, and the rows to keep so that they can be met.
 
-The sets of at most k rows that can be completed within the quotas form a matroid. So the best set
-by any figure per row is found greedily, and the best sets of the parts of an input hold the best
-set of the whole.
+The sets of at most k rows that can be completed within the quotas form a matroid. Give each row any
+priority, such as its score. Then the set with the highest priorities can be found greedily, and the
+best sets of the parts of an input together contain the best set of the whole input.
 """
 
 from collections.abc import Callable
@@ -29,23 +29,27 @@ def groups_of(block: Block) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Quota:
-    """`k` picks, of which every group has from `at_least` to `at_most`."""
+    """A selection has `k` picks, and every group has from `at_least` to `at_most` of them."""
 
     k: int
     at_least: int
     at_most: int
 
     def best(self, priorities: np.ndarray, groups: np.ndarray, fixed: int = 0) -> np.ndarray:
-        """The k positions with the highest merits that hold the first `fixed`, which come first."""
+        """The k positions with the highest priorities that meet the quotas.
+
+        The first `fixed` positions are always taken, and come first in the result.
+        """
         order = self._ranked(np.append(np.full(fixed, np.inf), priorities[fixed:]), groups)
         due = np.union1d(np.arange(fixed), first_within_quota(order, groups, self.at_least, self.k))
         allowed = first_within_quota(order, groups, self.at_most, self.k)
         return np.concatenate([due, allowed[~np.isin(allowed, due)][: self.k - len(due)]])
 
     def leaders(self, priorities: np.ndarray, groups: np.ndarray) -> np.ndarray:
-        """At most `leader_rows` positions that hold the `best`, whatever rows they are joined with.
+        """The positions of the leaders: the rows that `best` may still choose once more rows come.
 
-        Each group keeps one row above its minimum, so a group with none is known to be whole.
+        There are at most `leader_rows` of them. Each group keeps one row more than its minimum, so
+        a group without that extra row is known to have no other rows.
         """
         order = self._ranked(priorities, groups)
         allowed = first_within_quota(order, groups, self.at_most, self.k)
@@ -55,21 +59,27 @@ class Quota:
 
     @property
     def leader_rows(self) -> int:
+        """The most positions that `leaders` returns."""
         return self.k * (4 if self.at_least else 1)
 
     def _ranked(self, priorities: np.ndarray, groups: np.ndarray) -> np.ndarray:
-        """Positions by falling merit, without most of those that are too low in their group."""
+        """Positions by descending priority, without most rows that rank too low in their group."""
         rows = np.arange(len(priorities))
         depth, count = max(self.at_most, self.at_least + 1), int(groups.max(initial=0)) + 1
         if 8 * depth * count < len(rows):
-            # Dealt into `depth` lots, a group has that many rows at or above its worst lot's best.
+            # Divide a group's rows into `depth` classes by position. The best row of each class is
+            # at or above the lowest of those bests, so the group has `depth` rows that high.
             records = np.full(count * depth, -np.inf)
             np.maximum.at(records, groups * depth + rows % depth, priorities)
             rows = np.flatnonzero(priorities >= records.reshape(count, depth).min(axis=1)[groups])
         return rows[np.argsort(-priorities[rows], kind="stable")]
 
     def check(self, pool: Block, fixed: int, name: Callable[[Block], list[str]]) -> None:
-        """Refuse quotas that cannot be met. `pool` has `fixed` included rows, then the leaders."""
+        """Raise an `InputError` if the quotas cannot be met.
+
+        `pool` holds the `fixed` included rows and then the leaders. `name` gives the names of some
+        rows' groups, for the message.
+        """
         groups, k = groups_of(pool), self.k
         sizes = np.bincount(groups)
         held = np.bincount(groups[:fixed], minlength=len(sizes))
@@ -116,7 +126,8 @@ def first_within_quota(
 ) -> np.ndarray:
     """The first `total` positions of `order` that leave no group with more than `per_group`.
 
-    With `clusters`, the same within each cluster: a maximal independent set of each.
+    With `clusters`, the same choice is made within each cluster, which gives a maximal independent
+    set of each cluster.
     """
     if clusters is None:
         clusters = np.zeros(len(groups), np.int64)

@@ -1,4 +1,4 @@
-"""The minimum distance, which users may also give as a similarity."""
+"""The minimum distance between picks, from --min-distance or from --max-similarity."""
 
 from diversity_spark.common.errors import InputError
 from diversity_spark.common.options import Conditions
@@ -18,7 +18,7 @@ def radius_of(conditions: Conditions, metric: str) -> float | None:
 
 
 def radius_as_given(conditions: Conditions, radius: float) -> str:
-    """The option behind `radius`, for a message."""
+    """A phrase for a message, which names `radius` by the option that the user gave."""
     if conditions.max_similarity is None:
         return f"--min-distance {radius:g}"
     return f"the distance {radius:g} of --max-similarity {conditions.max_similarity:g}"

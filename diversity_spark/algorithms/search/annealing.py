@@ -1,9 +1,11 @@
-"""Simulated annealing for k points of a threshold graph that are all more than a length apart.
+"""Simulated annealing for k points of a threshold graph that are all more than a threshold apart.
 
-It holds fewer than k points that are all far enough apart, and offers a place to random others. A
-point that would evict one of them is always taken, and one that would evict two ever more rarely.
-It ignores how close a pair is, and so does better than guided local search where each point has few
-neighbours and no small step leads from one to the next.
+The search holds fewer than k points, all far enough apart, and tries to add random other points.
+Adding a point removes the held points that are too close to it. A move that removes at most one
+point is always made, and a move that removes two is made with a probability that falls over time.
+
+The search ignores how close a pair is. So it does better than guided local search when each point
+has few neighbours, and no small step leads from one point to the next.
 """
 
 import numpy as np
@@ -24,7 +26,10 @@ def simulated_annealing(
     work: float,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray | None, int]:
-    """As many points as `picks`, more than `threshold` apart, or None; and the work."""
+    """Search, starting from `picks`, for len(picks) points that are more than `threshold` apart.
+
+    Returns the points, or None if `work` ran out first, and the work done.
+    """
     conflicts = np.where(graph.caps <= threshold, _BARRED, 0).astype(np.int32)
     ends, draw = np.empty(len(conflicts), np.int64), int(rng.integers(2**62))
     missing, spent = _anneal(graph, ends, conflicts, picks, float(threshold), float(work), draw)
@@ -66,7 +71,7 @@ def _anneal(
 
 @inline_kernel
 def _hold(graph: ThresholdGraph, ends: np.ndarray, conflicts: np.ndarray, point: int) -> int:
-    """Take `point` and evict those too close to it. Returns how many more are then held."""
+    """Add `point` and remove those too close to it. Returns the change in the number held."""
     gained = 1
     for other in graph.others[graph.starts[point] : ends[point]]:
         if conflicts[other] >= _HELD:

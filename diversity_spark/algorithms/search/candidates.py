@@ -1,9 +1,11 @@
-"""Finding, among many points, the few that could take a pick's place: a stratified sample.
+"""A stratified sample of the points that could replace a pick.
 
-A point is a candidate for its nearest pick, and its clearance is its distance to the nearest of the
-others. Each pick's points are dealt into strata of very unequal size, and each stratum has a slot
-for its clearest point. The large strata give the very best points; the small ones give points
-farther off, which a search needs when several picks have to move together.
+A point is a candidate to replace its nearest pick. Its clearance is its distance to the nearest of
+the other picks. Each pick's candidates are divided at random into strata of very unequal size, and
+each stratum has one slot, which keeps the candidate with the highest clearance.
+
+The large strata give the very best candidates. The small strata give candidates farther from the
+best place, which a search needs when several picks have to move together.
 """
 
 from dataclasses import dataclass
@@ -27,7 +29,11 @@ _SMALLEST_STRATUM = 2
 
 @dataclass(frozen=True, eq=False)
 class CandidateSampler:
-    """`neighbours` are each pick's nearest other picks, and `draws` the points' strata in turn."""
+    """Chooses candidates around fixed `picks`, with `strata` slots for each pick.
+
+    `neighbours[p]` lists the picks nearest to pick p. `draws` is a random sequence of strata, which
+    the points take in turn.
+    """
 
     picks: Points
     neighbours: np.ndarray
@@ -38,16 +44,17 @@ class CandidateSampler:
     def around(
         cls, picks: Points, strata: int, rows: int, rng: np.random.Generator
     ) -> "CandidateSampler":
-        """For about `rows` points in all."""
+        """A sampler whose strata suit an input of about `rows` points in all."""
         least = max(_SMALLEST_STRATUM * strata * len(picks) / rows, 16 * strata / _DRAWS)
         odds = np.geomspace(1.0, min(1.0, least) / 4, strata)
         draws = np.searchsorted(np.cumsum(odds)[:-1], rng.random(min(rows, _DRAWS)) * odds.sum())
         return cls(picks, nearest_neighbours(picks, _NEIGHBOURS), strata, draws.astype(np.uint16))
 
     def winners(self, points: Points, limits: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
-        """The slots that were won, each by the point at which position, with what clearance.
+        """The slots that `points` fill, the position of each slot's point, and its clearance.
 
-        No point's clearance is above its entry of `limits`. A pick's own point does not compete.
+        A point's clearance counts as at most its entry of `limits`. A point at distance 0 from a
+        pick is not a candidate.
         """
         owners, gaps, ceilings = two_nearest(points, self.picks)
         limits = ceilings if limits is None else np.minimum(limits, ceilings)
@@ -64,9 +71,10 @@ class CandidateSampler:
         own: np.ndarray,
         theirs: np.ndarray,
     ) -> tuple[np.ndarray, ...]:
-        """As `winners`, among the `eligible` points, given each one's nearest pick.
+        """Like `winners`, but among the `eligible` points, whose nearest picks `owners` are known.
 
-        A pair counts `scale` times its distance, the point's `own` bonus, and the pick's.
+        Clearances count scores too: a point and a pick are worth `scale` times their distance, plus
+        the point's bonus from `own` and the pick's bonus from `theirs`.
         """
         points, picks = to_common_layout(points, self.picks)
         count = len(picks) * self.strata
@@ -80,7 +88,7 @@ class CandidateSampler:
 
 
 def best_per_slot(slots: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """For each slot from 0 that occurs, the position of its highest score; the first of equals."""
+    """For each slot number that occurs, the position of its highest score. Ties go to the first."""
     records = np.full(slots.max(initial=0) + 1, -np.inf)
     np.maximum.at(records, slots, scores)
     best = np.flatnonzero(scores == records[slots])

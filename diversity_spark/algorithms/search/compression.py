@@ -1,8 +1,12 @@
-"""Compression, for many picks in few dimensions: they jostle like hard spheres that slowly grow.
+"""A remote-edge search for many picks in few dimensions, by hard-sphere compression.
 
-Each pick in turn moves to a random row nearby that is a little farther from its neighbours than the
-closest two picks are, or else to the clearest. Picks with room to spare thus wander and pass it on,
-which no exchange of a few picks does. Monte Carlo methods pack spheres in the same way.
+The picks are treated as spheres whose radius slowly grows, as in Monte Carlo methods for packing
+spheres. Each pick in turn moves to a random nearby row whose distance to the neighbouring picks is
+a little more than that between the closest two picks. If there is no such row, the pick moves to
+the row that is farthest from its neighbours.
+
+A pick with spare space thus moves at random and passes the space on to its neighbours, which no
+exchange of a few picks can do.
 """
 
 from typing import NamedTuple
@@ -19,11 +23,13 @@ _AXES, _LANES = 3, 16
 # which cost a search of the tree for each pick, but leave the picks less far to go.
 _MOVES, _SWEEPS = 32, 40
 _NEIGHBOURS = {1: 4, 2: 10, 3: 20}  # Those that a pick may meet in a round, by the dimensions.
-# How far beyond the closest pair the picks aim, and how much of their clearance they may give up
-# at random at the start of a round. More of either packs more loosely, and jams less. From these up
-# to 0.1 and 0.04, the value in a square and in a ball changes by about 1%.
+# The share by which the picks aim beyond the closest pair, and the share of their clearance that
+# they may give up at random at the start of a round. Higher values pack more loosely, and get stuck
+# less. From these values up to 0.1 and 0.04, the result in a square and in a ball changes by about
+# 1%.
 _GROWTH, _NOISE = 0.04, 0.015
-# The picks have jammed once so many rounds gain less than this factor. Patchy inputs soon do.
+# The search stops once this many rounds gain less than this factor. On patchy inputs that happens
+# soon.
 _IDLE_ROUNDS, _LEAST_GAIN = 5, 1.002
 _DRAWS = 4096  # Of the noise, which each move reads from a random place.
 _FARTHEST = 1e6  # In units of the closest pair, so that squares stay within float32.
@@ -32,10 +38,11 @@ _ROW_WORK, _PICK_WORK, _NEIGHBOUR_WORK = 250, 12_000, 1600
 
 
 class _Moves(NamedTuple):
-    """Pick p may move by `offsets[p, :, m]`, to the pool's `rows[p, m]`. It starts at move 0.
+    """The moves that the picks may make in one round. Lengths are in units of the closest pair.
 
-    `limits` are the squared caps there. Its `neighbours[p]` start `apart[p]` from it. Lengths are
-    in units of the closest pair.
+    Move m takes pick p by `offsets[p, :, m]` to the pool's row `rows[p, m]`, whose squared cap is
+    `limits[p, m]`. Move 0 is the pick's starting row. The picks `neighbours[p]` start at the
+    offsets `apart[p]` from pick p.
     """
 
     rows: np.ndarray
@@ -48,9 +55,9 @@ class _Moves(NamedTuple):
 def compress(
     pool: Dense, picks: np.ndarray, rules: Rules, work: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
-    """Different rows within the quotas, mostly farther apart than `picks`; and the work done.
+    """Distinct rows within the quotas, usually farther apart than `picks`, and the work done.
 
-    The pool is `in_few_dimensions`. The rules have no fixed picks and no bonuses.
+    The pool must be `in_few_dimensions`, and the rules must have no fixed picks and no bonuses.
     """
     from scipy.spatial import KDTree
 
@@ -103,7 +110,10 @@ def _move_picks(
     moved: np.ndarray,
     clearances: np.ndarray,
 ) -> None:
-    """Each pick has `made` a move, and so has `moved` from its start. All lengths are squared."""
+    """Run one round's sweeps, in which each pick in turn chooses a move. Lengths are squared.
+
+    `made[p]` is the move that pick p has chosen, and `moved[p]` is its offset from its start.
+    """
     closest = 1.0
     for sweep in range(_SWEEPS):
         aim, least = np.float32(closest * (1 + _GROWTH) ** 2), np.inf

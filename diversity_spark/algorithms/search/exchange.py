@@ -1,8 +1,9 @@
-"""The local search for remote-star, -bipartition, -tree and -cycle.
+"""The local search for remote-star, remote-bipartition, remote-tree and remote-cycle.
 
-Each starts from the search for a simpler objective that it resembles: remote-clique for the first
-two, remote-edge for the others. Then picks are exchanged one at a time, with kicks out of local
-optima, on the matrix of a working set. An objective brings only its `SwapEvaluator`.
+It starts with the search for a simpler, similar objective: remote-clique for the first two, and
+remote-edge for the other two. It then swaps one pick at a time, and leaves a local optimum by a
+kick, which is a few random swaps. The swaps use the distance matrix of a working set, which is a
+small part of the pool. An objective only has to supply a `SwapEvaluator`.
 """
 
 from abc import ABC, abstractmethod
@@ -32,23 +33,27 @@ Search = Callable[[Points, np.ndarray, Budget, np.random.Generator, Rules], np.n
 
 
 class SwapEvaluator(ABC):
-    """Values k picks in one working set, and may remember what it learnt from earlier ones."""
+    """Computes one objective's value for k picks, from the distance matrix of a working set.
+
+    A slot is an index into the picks. An evaluator may keep state from one call to the next.
+    """
 
     def __init__(self, distances: np.ndarray, k: int, rng: np.random.Generator) -> None:
         self.distances, self.k, self.rng = distances, k, rng
 
     @abstractmethod
     def evaluate(self, picks: np.ndarray) -> tuple[float, float]:
-        """The value of `picks`, or a close figure above it; and the work that this took."""
+        """The value of `picks`, or a close upper bound on it, and the work that this took."""
 
     @abstractmethod
     def swap_bounds(self, picks: np.ndarray, slot: int) -> np.ndarray:
-        """For each point, the value with it in `slot`, or a figure above that."""
+        """For each point, an upper bound on the value if that point replaced the pick in `slot`."""
 
     def accept(self) -> None:  # noqa: B027  Only one that remembers needs it.
-        """The search goes on from the picks last given to `evaluate`."""
+        """Note that the search continues from the picks that were last given to `evaluate`."""
 
     def among(self, picks: np.ndarray) -> np.ndarray:
+        """The distance matrix of `picks`."""
         return self.distances[picks[:, None], picks]
 
 
@@ -58,6 +63,7 @@ Shortlist = Callable[[Points, np.ndarray, int, np.random.Generator], np.ndarray]
 def max_sum_shortlist(
     pool: Points, picks: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
+    """Up to `count` rows that could replace a pick, by their summed distance to the picks."""
     sums = distance_sums(pool, pool.take(picks))
     return max_sum_candidates(pool, picks, sums, count, rng, NO_RULES, thorough=True)
 
@@ -65,15 +71,17 @@ def max_sum_shortlist(
 def max_min_shortlist(
     pool: Points, picks: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
+    """About `count` rows that could replace a pick, by their distance to the other picks."""
     sampler = CandidateSampler.around(pool.take(picks), max(1, count // len(picks)), len(pool), rng)
     return sampler.winners(pool)[1]
 
 
 @dataclass(frozen=True)
 class ExchangeSearch:
-    """A `Search`. `shortlist` finds the rows that a working set should have around the picks.
+    """A `Search` that runs the search `first`, and then swaps picks under the real objective.
 
-    Beyond `most_picks` an exchange gains too little for its cost, and `first` is the whole search.
+    `shortlist` finds the rows around the picks that a working set should hold. With more than
+    `most_picks` picks, swaps gain too little for their cost, and only `first` runs.
     """
 
     first: Search

@@ -1,4 +1,8 @@
-"""Building a set of medoids one at a time: first picks by sampling, and an order by greedy."""
+"""Choosing medoids one at a time, for the representative objective.
+
+`seed_order` draws the first picks at random, as k-means++ does. `greedy_order` orders the final
+picks by greedy facility location, so that each prefix represents the rows well.
+"""
 
 import heapq
 import math
@@ -27,9 +31,10 @@ _CLIENTS_A_PICK, _CANDIDATES_A_PICK, _FEWEST_CLIENTS = 32, 64, 2048
 
 
 def seed_order(rows: Block, fixed: int, k: int, rng: np.random.Generator) -> np.ndarray:
-    """All positions: the first `fixed`, then seeds up to k, then the rest by how likely they were.
+    """An order of all the rows, whose first k are the starting picks.
 
-    A seed is drawn by its distance to the earlier ones, as in k-means++.
+    The first `fixed` rows stay first. Each further seed is drawn with a weight of its distance to
+    the earlier seeds, as in k-means++. The other rows follow in the order of their last draw.
     """
     gaps = _gaps(rows, rows.points.take(slice(fixed)))
     taken, waiting = [np.arange(fixed)], np.arange(fixed, len(rows))
@@ -45,9 +50,10 @@ def seed_order(rows: Block, fixed: int, k: int, rng: np.random.Generator) -> np.
 def greedy_order(
     picks: Points, fixed: int, clients: Block, weights: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """The positions of all picks: the first `fixed`, then each time the one that saves the most.
+    """An order of the picks: the first `fixed`, then each time the one that lowers the cost most.
 
-    Early picks serve many clients and late ones few, so each stage has lists of its own reach.
+    Early picks serve many clients and late picks few. So the order is built in stages, and each
+    stage has neighbour lists of the length that it needs.
     """
     order, waiting = np.arange(fixed), rng.permutation(np.arange(fixed, len(picks)))
     shuffled = rng.permutation(len(clients))
@@ -59,7 +65,7 @@ def greedy_order(
         rows = Block(rows.points, rows.ids, tags={GAP: _gaps(rows, picks.take(order))})
         lists = list_neighbours(rows, weights[few], picks.take(offered), order[:0], length)
         discount_self(lists, weights[few] * len(clients) / len(few))
-        # With nothing picked or owned, a client starts as far off as its farthest candidate.
+        # With no pick and no --away-from row, a client starts at its farthest candidate's distance.
         lists = lists._replace(caps=np.where(np.isinf(lists.caps), 1.0, lists.caps))
         chosen = _lazy_greedy(lists, by_candidate(lists, len(offered)), goal - len(order))
         order, waiting = np.append(order, offered[chosen]), np.delete(waiting, chosen)
@@ -73,7 +79,11 @@ def _gaps(rows: Block, picks: Points) -> np.ndarray:
 
 @kernel
 def _lazy_greedy(lists: NeighbourLists, served: ClientLists, count: int) -> np.ndarray:
-    """Savings only shrink, so a candidate whose fresh one still leads is the best (Minoux)."""
+    """Choose `count` candidates by Minoux's lazy greedy algorithm.
+
+    A candidate's saving only shrinks. So if its recomputed saving still beats the stale savings of
+    all others, it is the best candidate.
+    """
     gaps, chosen = lists.caps.copy(), np.empty(count, np.int64)
     heap = [(-np.inf, c) for c in range(len(served.starts) - 1)]
     for rank in range(count):

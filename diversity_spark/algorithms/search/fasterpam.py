@@ -1,8 +1,11 @@
 """k-medoids by swaps: FasterPAM (Schubert and Rousseeuw, 2021), on neighbour lists.
 
-One walk over a candidate's clients prices its swap with every pick, and a swap that pays is made at
-once. A client sees only the picks in its list, and may not be left with none. So the cost is never
-below the true one, and equals it at the start: the true cost of these clients never rises.
+One pass over a candidate's clients gives the gain of swapping that candidate with each pick, and a
+swap that lowers the cost is made at once. `neighbour_lists.py` defines clients and candidates.
+
+A client can be served only by the picks in its list, and no swap may leave it without one. So the
+computed cost is never below the true cost, and the two are equal at the start. The true cost of
+these clients therefore never ends above its starting value.
 """
 
 from typing import NamedTuple
@@ -31,10 +34,12 @@ _PICKS_A_MOVE, _MOST_MOVES = 25, 64
 
 
 class _MedoidState(NamedTuple):
-    """A pick is known by its slot, from 0 to k − 1. Slot k stands for a client's cap.
+    """The picks, and each client's nearest two picks.
 
-    A client is `nearest` from the pick in slot `owners`, and `second` from the next. `losses` is
-    what the cost would rise by without each slot, and `slots` has each candidate's, or -1.
+    A pick is known by its slot, from 0 to k − 1, and slot k stands for a client's cap. `slots` has
+    each candidate's slot, or -1. Client j is at the distance `nearest[j]` from the pick in slot
+    `owners[j]`, and at `second[j]` from the next pick. `losses[s]` is how much the cost would rise
+    without the pick in slot s.
     """
 
     picks: np.ndarray
@@ -48,9 +53,11 @@ class _MedoidState(NamedTuple):
 def fasterpam(
     lists: NeighbourLists, picks: np.ndarray, count: int, rules: Rules, budget: Budget, seed: int
 ) -> np.ndarray:
-    """Positions among `count` candidates that cost no more than `picks`, within the `rules`.
+    """Improve `picks`, which are positions among `count` candidates, within the `rules`.
 
-    It descends while swaps pay. The budget is for kicks: random swaps, and a further descent.
+    The search swaps for as long as swaps lower the cost. It then spends the budget on kicks, each
+    of which is a few random swaps followed by another descent. The result costs no more than
+    `picks`.
     """
     rng, k = np.random.default_rng(seed), len(picks)
     if not rules.fixed < k < count or not lists.weights.any():
@@ -175,7 +182,8 @@ def _sweep(
             loss = state.losses[slot] - refunds[slot]
             if fixed <= slot < k and loss < price and allows(slack, state.picks[slot], entering):
                 best, price = slot, loss
-        # A pick elsewhere gets no refund, so the cheapest that may leave is the only one to try.
+        # A pick that shares no client with the candidate gets no refund, so among those picks only
+        # the cheapest one that may leave has to be tried.
         while head < len(cheapest) and state.losses[cheapest[head]] > first_losses[head] + least:
             head += 1
         for at in range(head, len(cheapest)):

@@ -1,8 +1,9 @@
-"""Guided local search for k points of a threshold graph that are all more than a length apart.
+"""Guided local search for k points of a threshold graph that are all more than a threshold apart.
 
-Picks that are too close overlap, the more so the closer they are. A pick that overlaps moves to the
-point of least overlap. Its pairs that still overlap there get a growing penalty, which drives the
-search out of local optima. The method is used in the same way to pack shapes.
+Two picks that are too close are said to overlap, and the closer they are, the larger the overlap. A
+pick that overlaps others moves to the point where its total overlap is least. Each pair that still
+overlaps after the move gets a growing penalty, which drives the search out of local optima. The
+same method is used to pack shapes.
 """
 
 from typing import NamedTuple
@@ -33,12 +34,15 @@ _MOVE_WORK = 600  # The estimated work of a move, besides its window and its nei
 
 
 class _PenaltyState(NamedTuple):
-    """`slots` gives each picked point its place in `picks`, and the others -1.
+    """The state of one guided local search. A slot is an index into `picks`.
 
-    `overlaps` is how much a pick would overlap at each point. The points that one at point i
-    overlaps come first in its list, up to `ends[i]`, which is -1 until they are needed. The pick in
-    slot s counts the one in slot `partners[s, f]` another `penalties[s, f]` times. `queue` is a
-    ring of the slots that may overlap.
+    - `slots[i]` is the slot of the pick at point i, or -1.
+    - `overlaps[i]` is the total overlap that a pick would have at point i.
+    - The points that a pick at point i would overlap come first in the graph's list for i, and end
+      at `ends[i]`. That entry is -1 until it is first needed.
+    - The pick in slot s counts its overlap with the pick in slot `partners[s, f]` a further
+      `penalties[s, f]` times.
+    - `queue` is a ring buffer of the slots that may overlap, and `queued` marks those slots.
     """
 
     threshold: float
@@ -60,9 +64,10 @@ def guided_local_search(
     moves: int,
     rng: np.random.Generator,
 ) -> tuple[float, int]:
-    """Move `picks`, and `slack` with them, until all are over `threshold` apart or `moves` end.
+    """Move `picks` in place until all are more than `threshold` apart, or `moves` are used up.
 
-    Returns the least length among the picks, infinite if the graph lists none, and the work done.
+    `slack` is updated with each move. Returns the least length among the picks, which is infinite
+    if the graph lists no pair of them, and the work done.
     """
     k, n = len(picks), len(graph.caps)
     slots = np.full(n, -1)
@@ -119,7 +124,11 @@ def _move_picks(
 
 @inline_kernel
 def _toggle_pick(graph: ThresholdGraph, state: _PenaltyState, slot: int, sign: float) -> int:
-    """Turn the overlaps into those of the pick in `slot`, or for a `sign` of -1 back."""
+    """Take the pick in `slot` out of the overlaps and add its penalties; a `sign` of -1 undoes it.
+
+    With the pick taken out, `overlaps` holds what that pick would pay at each point. Returns the
+    work.
+    """
     work, point = 0, state.picks[slot]
     for f in range(-1, _PENALTIES_A_PICK):
         source = point if f < 0 else state.picks[state.partners[slot, f]]
@@ -144,7 +153,10 @@ def _decay(penalties: np.ndarray) -> bool:
 def _least_overlap(
     graph: ThresholdGraph, state: _PenaltyState, slack: QuotaSlack, old: int, draw: int
 ) -> int:
-    """Among all points or, if they are many, those around `old` and a random stretch of others."""
+    """The allowed point with the least overlap, for the pick at `old`.
+
+    If the points are many, only the neighbours of `old` and a random window of others are tried.
+    """
     overlaps, new = state.overlaps, old
     start = (draw * (len(overlaps) + _WINDOW)) >> 31
     start = max(0, min(start - _WINDOW, len(overlaps) - _WINDOW))

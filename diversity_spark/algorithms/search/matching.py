@@ -1,11 +1,12 @@
 """Farthest-pair matching: the paper's solver for remote-clique, -star and -bipartition.
 
-It takes the farthest pair of the points left, k/2 times. Points are sorted from the outside in, and
-each answers for its pairs with later points only. Each keeps a stale bound on the longest of them,
-its reach, which is brought up to date only when it is the largest of all.
+The solver takes the farthest pair of the remaining points, k/2 times. The points are sorted by
+descending distance from the middle of the data, and each pair belongs to its earlier point. A
+point's reach is an upper bound on the longest of its pairs. A reach may be stale, and is recomputed
+only when it is the largest of all.
 
-In many dimensions the triangle inequality prunes nothing, and every pair has to be measured. Where
-the points are too many for that, the matching is that of a shortlist of outlying points.
+In many dimensions the triangle inequality prunes nothing, and every pair has to be measured. If the
+points are too many for that, only a shortlist of outlying points is matched.
 """
 
 import logging
@@ -46,7 +47,10 @@ _BAND, _TILE = 128, 1024  # A block of products: large enough for BLAS, small en
 
 
 def greedy_matching(points: Points, k: int, copies: np.ndarray) -> np.ndarray:
-    """k positions, pair by pair. For odd k the last is the one farthest from the rest in sum."""
+    """k positions, taken pair by pair. Position i may come up to `copies[i]` times.
+
+    For odd k, the last position is the one with the largest summed distance to the others.
+    """
     if k == 1 or k == copies.sum():
         return fill_with_copies(np.empty(0, np.int64), k, copies)
     picks = _pairs(points, k // 2, copies)
@@ -87,7 +91,7 @@ def _outlying(points: Points, count: int) -> np.ndarray:
 
 
 def _farthest_later(points: Points) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's reach, and the later point that is so far away."""
+    """Each point's exact reach, and the later point that is at that distance from it."""
     if isinstance(points, Dense) and points.metric.form in (EUCLIDEAN, COSINE):
         return _farthest_by_products(points)
     reaches, partners = np.empty(len(points)), np.empty(len(points), np.int64)
@@ -100,9 +104,10 @@ def _farthest_later(points: Points) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _farthest_by_products(points: Dense) -> tuple[np.ndarray, np.ndarray]:
-    """The same, with partners from matrix products in float64, and only their distances exact.
+    """Like `_farthest_later`, but float64 matrix products choose the partners.
 
-    That takes under half the time, on 6,000 points of 50 or of 384 values.
+    Only the distances to those partners are computed exactly. That takes under half the time, on
+    6,000 points of 50 or of 384 values.
     """
     values = points.values.astype(np.float64)
     if points.metric.form == COSINE:
@@ -132,7 +137,7 @@ def _farthest_by_products(points: Dense) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _from_middle(points: Points) -> np.ndarray:
-    """Distances from a point that is near the middle. Two of them bound a pair's distance."""
+    """Each point's distance from a central point. Two of these sum to a bound on their pair."""
     rim = points.take(farthest_first(points, _RIM_POINTS).indices)
     farthest = np.concatenate([band.max(axis=1) for _, band in distance_bands(points, rim)])
     return distance_sums(points, points.take(np.argmin(farthest, keepdims=True)))

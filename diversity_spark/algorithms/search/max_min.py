@@ -1,12 +1,14 @@
 """The local search for remote-edge (max-min dispersion).
 
-Within a working set it is a threshold search: it asks for picks that are a little farther apart
-than the best so far, which guided local search or simulated annealing tries to find.
+The search works on a working set, which is a part of the pool that is small enough for a threshold
+graph. It sets a threshold a little above the best value so far, and guided local search or
+simulated annealing looks for picks that are all farther apart than that threshold.
 
-A small pool is one working set. In a larger one, each round searches a coarse sample to find an
-arrangement, and then the candidates around its picks to fit that arrangement to the pool. With few
-picks most rounds start afresh, because the best arrangement may be quite another one. Many
-picks in few dimensions are compressed first.
+A small pool is a single working set. In a larger pool, each round first searches a coarse sample to
+find a rough arrangement of the picks, and then searches the candidates around those picks to fit
+the arrangement to the whole pool. With few picks, most rounds restart from perturbed picks, because
+the best arrangement may be quite different from the current one. With many picks in few dimensions,
+the search in `compression.py` runs first.
 """
 
 import math
@@ -58,8 +60,9 @@ _REPEATS = 3  # Times (1 + effort): the restarts that tie the best before a sear
 _MOVES_A_PICK = 60  # Before a threshold is given up: harder thresholds against more rounds.
 _PATIENCE_GROWTH, _FIT_PATIENCE = 1.5, 0.5  # Factors on it: each round on the best, and in a fit.
 _TRIAL_DIVISOR = 4  # A threshold that is not the last gets fewer moves, and so fails cheaply.
-# With more, small steps exist, and annealing only takes work from guided search. On 17 Geo
-# instances it raises the worst share of the optimum from 0.9891 to 0.9994, and seven of the values.
+# With more points a pick, small steps exist, and annealing only takes work from guided local
+# search. On 17 Geo instances, annealing raises the worst share of the optimum from 0.9891 to
+# 0.9994, and improves seven of the values.
 _MOST_POINTS_A_PICK_TO_ANNEAL = 16
 
 # Lengths, in the units of `_unit`.
@@ -84,7 +87,7 @@ class _Solution(NamedTuple):
 def max_min_search(
     pool: Points, picks: np.ndarray, budget: Budget, rng: np.random.Generator, rules: Rules
 ) -> np.ndarray:
-    """Picks whose closest two are no closer, and mostly farther apart."""
+    """Improve `picks` for remote-edge. The result's value is never lower, and usually higher."""
     fixed, free = picks[: rules.fixed], picks[rules.fixed :]
     if rules.fixed:
         rules = replace(rules.without(fixed), caps=_caps_with(pool, fixed, rules))
@@ -98,12 +101,12 @@ def max_min_search(
 
 
 def compresses(pool: Points, k: int, has_bonuses: bool) -> TypeGuard[Dense]:
-    """Whether the search gains from a pool with very many rows a pick, spread over the input."""
+    """Whether the search uses compression, which gains from very many well-spread rows a pick."""
     return k > _MOST_PICKS_TO_RESTART and not has_bonuses and in_few_dimensions(pool)
 
 
 def _caps_with(pool: Points, fixed: np.ndarray, rules: Rules) -> np.ndarray:
-    """Picks that never move are caps on the other rows."""
+    """Each row's cap, lowered to its least worth with a `fixed` pick, since those never move."""
     if rules.bonus is None:
         caps = rules.scale * nearest(pool, pool.take(fixed))[1]
     else:
@@ -114,9 +117,9 @@ def _caps_with(pool: Points, fixed: np.ndarray, rules: Rules) -> np.ndarray:
 
 
 def _unit(pool: Points, picks: np.ndarray, rules: Rules) -> float:
-    """The scale of the steps: how far a pick's second ring of neighbours is beyond its first.
+    """The unit of the threshold's steps: how far a pick's outer neighbours lie beyond its nearest.
 
-    In many dimensions that is a small part of the distance itself.
+    In many dimensions that difference is a small part of the distance itself.
     """
     sample = picks[:: 1 + len(picks) // _UNIT_PICKS]
     others = np.union1d(picks, np.linspace(0, len(pool) - 1, _UNIT_ROWS).astype(np.int64))
@@ -196,7 +199,7 @@ class _Search:
                     self.work = 0.0
 
     def _spend(self, work: float) -> None:
-        """However dear a working set or its graph was, some work is left to use it."""
+        """Charge for a working set or its graph, but always leave half of the work for using it."""
         self.work -= min(work, self.work / 2)
 
     def _even_sample(self) -> np.ndarray:
@@ -220,7 +223,7 @@ class _Search:
         return sample[farthest_first(self.pool.take(sample), self.size, start=start).indices]
 
     def _fit(self, found: _Solution) -> _Solution:
-        """Search the candidates around the picks while that helps, and may yet beat the best."""
+        """Search the candidates around the picks, while that gains and may still beat the best."""
         allowance = _FIT_GAIN * self.unit
         while self.work > 0:
             before = found.value

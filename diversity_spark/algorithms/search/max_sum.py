@@ -1,8 +1,9 @@
-"""The local search for remote-clique (max-sum dispersion): swaps, with random kicks.
+"""The local search for remote-clique (max-sum dispersion), by swaps and random kicks.
 
-With g(x) the summed distance from x to the picks, putting x in place of the pick s gains
-g(x) − g(s) − d(x, s). Each round searches a working set of the weakest picks and the strongest
-other rows, and then brings g up to date over the whole pool.
+Let g(x) be the summed distance from x to the picks. Putting x in place of the pick s gains g(x) −
+g(s) − d(x, s). Each round searches a working set, made of the picks with the lowest g and the other
+rows with the highest g, and then updates g over the whole pool. A kick is a few random swaps, which
+take the search out of a local optimum.
 """
 
 import numpy as np
@@ -30,7 +31,7 @@ _NO_GAIN = 1e-12  # The rounding of the sums, as a share of the largest.
 def max_sum_search(
     pool: Points, picks: np.ndarray, budget: Budget, rng: np.random.Generator, rules: Rules
 ) -> np.ndarray:
-    """Picks whose pairs sum to no less, and mostly more."""
+    """Improve `picks` for remote-clique. The result's value is never lower, and usually higher."""
     n, k, picks = len(pool), len(picks), picks.copy()
     size, cost = min(_WORKING_POINTS, budget.matrix_points), bulk_cost(pool)
     sums = rules.scale * distance_sums(pool, pool.take(picks)) + (k - 1) * rules.bonuses(n)
@@ -63,9 +64,10 @@ def max_sum_search(
 
 
 def _ranked(scores: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """The positions of up to `count` scores: the highest, and others ever more sparsely.
+    """The positions of up to `count` scores: the highest, and a sample that thins out with rank.
 
-    The highest alone would all lie on one side of the picks, where a few swaps are enough.
+    The rows with the highest scores alone would all lie on one side of the picks, and a few swaps
+    use up what that side has to gain.
     """
     if len(scores) <= count:
         return np.arange(len(scores))
@@ -87,8 +89,9 @@ def max_sum_candidates(
 ) -> np.ndarray:
     """Up to `count` rows that are not picks and have large `sums`.
 
-    If `thorough`, they include the best replacement for each pick among the rows nearest to it.
-    On 36 random inputs of 12,000 rows, leaving those out loses 0.1% on average and 2.6% at most.
+    If `thorough`, the result also includes, for each pick, its best replacement among the rows
+    nearest to it. On 36 random inputs of 12,000 rows, leaving those replacements out loses 0.1% of
+    the value on average, and 2.6% at most.
     """
     others = np.setdiff1d(np.arange(len(pool)), picks, assume_unique=True)
     if len(others) <= count:

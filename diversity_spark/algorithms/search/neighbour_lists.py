@@ -1,8 +1,9 @@
-"""All that a k-medoids search knows of the distances: each client's nearest candidates.
+"""Each client's nearest candidates, which a k-medoids search uses in place of a distance matrix.
 
-A client is a weighted row whose distance to the nearest pick counts, and a candidate is a row that
-may be picked. Only a candidate that is nearer than a client's second pick can matter to it, and
-there are about two of those for each candidate a pick. So short lists stand in for the matrix.
+A client is a weighted row whose distance to the nearest pick counts in the cost. A candidate is a
+row that may be picked. A candidate matters to a client only if it is nearer than the client's
+second-nearest pick. With c candidates and k picks, about 2c/k candidates are that near, so short
+lists are enough.
 """
 
 import math
@@ -17,8 +18,8 @@ from diversity_spark.compute.geometry.several_nearest import several_nearest
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.metrics.points import Points
 
-# A list has this many times the candidates that there are for each pick. Twice as many gain under
-# 0.05% on text embeddings, for twice the memory.
+# A list's length, as a multiple of the number of candidates for each pick. Lists twice as long gain
+# under 0.05% on text embeddings, for twice the memory.
 REACH = 4
 # It also has this many of the nearest picks, wherever they are.
 LISTED_PICKS = 4
@@ -31,25 +32,27 @@ BAND_CLIENTS = 4096
 
 
 def most_entries(memory: int) -> int:
-    """How many entries all the lists of a search may have together."""
+    """The most entries that all the lists of a search may have together, in `memory` bytes."""
     return min(_MOST_ENTRIES, max(_FEWEST_ENTRIES, memory // _ENTRY_BYTES))
 
 
 def most_rows(k: int, memory: int) -> int:
-    """How many rows may be both the clients and the candidates of a search."""
+    """The most rows that a search can hold, if each row is both a client and a candidate."""
     entries = most_entries(memory)
     return max(math.isqrt(entries * max(k, REACH) // REACH), ROWS_A_PICK * k)
 
 
 def list_length(candidates: int, k: int) -> int:
+    """How many nearest candidates each client's list holds."""
     return min(candidates, max(REACH * candidates // k, 16))
 
 
 class NeighbourLists(NamedTuple):
-    """Client j is `distances[j, i]` from the candidate `candidates[j, i]`, which may come twice.
+    """The lists by client: client j is at `distances[j, i]` from candidate `candidates[j, i]`.
 
-    It never counts as farther than its cap, the distance to the nearest --away-from row. Each
-    client has its own unit, so that any distance fits a float32, and its weight is per that unit.
+    A candidate may appear twice in a list. A client never counts as farther than `caps[j]`, its
+    distance to the nearest --away-from row. Each client's distances and cap are in a unit of its
+    own, so that any distance fits a float32, and `weights[j]` is multiplied by that unit.
     """
 
     candidates: np.ndarray
@@ -65,7 +68,10 @@ class NeighbourLists(NamedTuple):
 def list_neighbours(
     clients: Block, weights: np.ndarray, candidates: Points, picks: np.ndarray, length: int
 ) -> NeighbourLists:
-    """Each client's `length` nearest candidates, and its nearest `picks`, which are positions."""
+    """List each client's `length` nearest candidates, and also its few nearest picks.
+
+    `picks` are positions in `candidates`.
+    """
     caps, parts = clients.tags.get(GAP, np.full(len(clients), np.inf)), []
     picked, step = candidates.take(picks), max(BAND_CLIENTS, BAND_ENTRIES // length)
     for start in range(0, len(clients), step):
@@ -86,11 +92,12 @@ def list_neighbours(
 
 
 def discount_self(lists: NeighbourLists, counts: np.ndarray) -> None:
-    """Where a client is itself a candidate, keep that from serving all the rows that it stands for.
+    """Raise, in place, the zero distance from a sampled client to itself as a candidate.
 
-    Of `counts[j]` rows only one is at distance 0. The others are taken to be as far as the next
-    candidate. In many dimensions a search would otherwise pick rows for having been sampled. A
-    point that several clients share is a real duplicate, and stays as it is.
+    Client j stands for `counts[j]` rows, and only one of them is at distance 0. The others are
+    taken to be as far away as the next candidate. Without this correction, a search in many
+    dimensions would pick rows merely because they were sampled. A point that several clients share
+    is a real duplicate, and keeps its distance of 0.
     """
     clients, places = np.nonzero(lists.distances == 0)
     selves = lists.candidates[clients, places]
@@ -104,7 +111,10 @@ def discount_self(lists: NeighbourLists, counts: np.ndarray) -> None:
 
 
 class ClientLists(NamedTuple):
-    """The lists turned round: from `starts[c]` to `starts[c + 1]`, those that have candidate c."""
+    """The transpose of `NeighbourLists`: for each candidate, the clients that list it.
+
+    The entries of candidate c run from `starts[c]` to `starts[c + 1]`.
+    """
 
     starts: np.ndarray
     clients: np.ndarray
@@ -112,7 +122,7 @@ class ClientLists(NamedTuple):
 
 
 def by_candidate(lists: NeighbourLists, count: int) -> ClientLists:
-    """For `count` candidates. Each has a client once, and its clients in order."""
+    """Transpose `lists` for `count` candidates. Each one's clients are distinct and ascending."""
     size = lists.candidates.size
     entries = np.empty(size, np.uint32), np.empty(size, np.float32)
     served = ClientLists(np.zeros(count + 1, np.int64), *entries)

@@ -12,7 +12,10 @@ from diversity_spark.compute.metrics.points import Points
 
 
 class QuotaSlack(NamedTuple):
-    """Each pool row's group; and for each group, how many picks it may lose and gain."""
+    """How far the picks are from the limits of the quotas.
+
+    `groups` has each pool row's group. Group g may still lose `spare[g]` picks, and gain `room[g]`.
+    """
 
     groups: np.ndarray
     spare: np.ndarray
@@ -38,16 +41,18 @@ def record_swap(slack: QuotaSlack, leaving: int, entering: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Rules:
-    """`caps`, `groups` and `bonus` have an entry for each pool row.
+    """The conditions of one search. `caps`, `groups` and `bonus` have an entry for each pool row.
 
-    The first `fixed` picks never leave, under every objective. Under remote-edge the other picks
-    are still spread out when a pair of fixed ones sets the value, and a pick's cap, such as its
-    distance to the `--away-from` rows, counts in the minimum as it stands.
+    The first `fixed` picks never leave, under any objective. Under remote-edge, the other picks are
+    still spread out even when a pair of fixed picks sets the value.
 
-    The rest is for remote-edge and remote-clique. `groups` are codes from 0, and each has from
-    `at_least` to `at_most` picks, fixed ones included: one number for all, or an array by code. The
-    search must start within these quotas. A pair is worth `scale`·d(i, j) + `bonus[i]` +
-    `bonus[j]`.
+    A cap is an upper limit on the remote-edge value of any picks that include the row, such as the
+    row's distance to the --away-from rows. Caps are not scaled, and no bonus is added to them.
+
+    The other fields are for remote-edge and remote-clique. `groups` are codes from 0, and each
+    group has from `at_least` to `at_most` picks, counting fixed picks. Each limit is one number for
+    all groups, or an array indexed by code. The search must start within these quotas. The worth of
+    a pair, which takes the place of its distance, is `scale`·d(i, j) + `bonus[i]` + `bonus[j]`.
     """
 
     fixed: int = 0
@@ -67,16 +72,17 @@ class Rules:
         return replace(self, caps=caps, groups=groups, bonus=bonus)
 
     def worths(self, distances: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """What pairs are worth, from the matrix of `distances` between two lists of pool rows."""
+        """The pairs' worths, from the `distances` between the pool rows `rows` and `columns`."""
         if self.bonus is None:
             return distances if self.scale == 1 else self.scale * distances
         return np.asarray(self.scale * distances + (self.bonus[rows, None] + self.bonus[columns]))
 
     def bonuses(self, rows: int) -> np.ndarray:
+        """The bonus of each of the pool's `rows` rows, which is 0 if there are no scores."""
         return np.zeros(rows) if self.bonus is None else self.bonus.astype(np.float64)
 
     def slack(self, picks: np.ndarray, rows: int) -> QuotaSlack:
-        """Where the quotas stand with `picks`, in a pool of that many rows."""
+        """The slack that `picks` leave in the quotas, in a pool of `rows` rows."""
         groups = np.zeros(rows, np.int64) if self.groups is None else self.groups.astype(np.int64)
         most = len(picks) if self.at_most is None else self.at_most
         codes = max(int(groups.max()) + 1, np.size(self.at_least), np.size(most))
@@ -84,7 +90,7 @@ class Rules:
         return QuotaSlack(groups, counts - self.at_least, most - counts)
 
     def without(self, settled: np.ndarray) -> "Rules":
-        """The rules for the other picks, once `settled`, with all fixed ones, are set aside."""
+        """The rules for the other picks, once `settled` is set aside. It has all fixed picks."""
         if self.groups is None:
             return replace(self, fixed=0)
         _, spare, room = self.slack(settled, len(self.groups))
@@ -97,11 +103,12 @@ NO_RULES = Rules()
 
 
 def least_worth(pool: Points, picks: np.ndarray, rules: Rules) -> float:
-    """The remote-edge value of `picks` under `rules`."""
+    """The remote-edge value of `picks` under `rules`: their least cap or pairwise worth."""
     points = pool.take(picks)
     least = np.inf if rules.caps is None else rules.caps[picks].min()
     if rules.bonus is None and len(picks) > 1:
-        # The later of the closest two is picked at just their distance, and no point at less.
+        # Farthest-first picks the later of the closest two points at exactly their distance, and
+        # picks no point at a smaller distance.
         closest = farthest_first(points, len(picks)).distances[1:].min()
         return float(min(least, rules.scale * closest))
     for band, distances in distance_bands(points, points):

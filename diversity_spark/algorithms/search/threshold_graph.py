@@ -1,4 +1,7 @@
-"""The threshold graph of a working set: the pairs close enough to limit a remote-edge search."""
+"""The threshold graph of a working set, which lists only the pairs that are close together.
+
+A remote-edge search needs no other pairs, since only close pairs can set its value.
+"""
 
 from typing import NamedTuple
 
@@ -15,20 +18,26 @@ _LOWEST_CAP = -1e3
 
 
 class LengthScale(NamedTuple):
-    """Turns a pair's worth into a length, which float32 holds well: `unit`s above `zero`."""
+    """The scale on which a graph stores pairs' worths, chosen so that float32 holds them well.
+
+    A pair's length is (worth − `zero`) / `unit`. The graph lists the pairs up to the length
+    `reach`.
+    """
 
     zero: float
     unit: float
     reach: float
 
     def worth(self, length: float) -> float:
+        """The worth of a pair that has this length."""
         return self.zero + length * self.unit
 
 
 class ThresholdGraph(NamedTuple):
-    """Point i is `lengths[at]` from point `others[at]`, for `at` from `starts[i]` to `stops[i]`.
+    """Adjacency lists of every pair whose length is at most `LengthScale.reach`.
 
-    It lists every pair whose length is at most `LengthScale.reach`. `caps` are lengths too.
+    For `at` from `starts[i]` to `stops[i]`, point i has the neighbour `others[at]` at the length
+    `lengths[at]`. `caps` has each point's cap, also as a length.
     """
 
     starts: np.ndarray
@@ -41,7 +50,7 @@ class ThresholdGraph(NamedTuple):
 def threshold_graph(
     points: Points, rules: Rules, units: LengthScale, most: int
 ) -> tuple[ThresholdGraph | None, int]:
-    """The graph, or None if it has over `most` entries; and how many distances that took."""
+    """The graph, or None if it has over `most` entries, and the number of distances computed."""
     n = len(points)
     starts, stops = np.zeros((2, n), np.int64)
     size = min(most, n * n) + n + 1

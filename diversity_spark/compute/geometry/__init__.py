@@ -1,1 +1,6 @@
-"""Exact searches among points in memory: distances, nearest centers and farthest-first."""
+"""Searches among points in memory.
+
+`pairwise` computes distance matrices, `farthest_first` is the GMM traversal, and `nets` builds
+r-nets. `nearest`, `nearest_wide`, `several_nearest` and `neighbours` find nearest points. The other
+modules hold the indexes and screens that make these fast, and a few measures built on them.
+"""

@@ -1,4 +1,4 @@
-"""A tree of nested balls, for farthest-point queries under any metric."""
+"""A ball tree, for farthest-point queries under any metric."""
 
 from typing import NamedTuple
 
@@ -13,10 +13,12 @@ _LEAF_POINTS = 16
 
 
 class BallTree(NamedTuple):
-    """Ball b holds `members[starts[b]:stops[b]]`, all within `radii[b]` of the point `centers[b]`.
+    """A binary tree of nested balls, with ball 0 as its root.
 
-    Its halves are the balls `halves[b]` and the next; 0 marks a leaf. `lasts[b]` is the highest
-    position that it holds, or less once queries have found the higher ones gone.
+    Ball b holds the points `members[starts[b]:stops[b]]`, which are all within `radii[b]` of the
+    point `centers[b]`. Its children are the balls `halves[b]` and `halves[b] + 1`, and `halves[b]`
+    is 0 for a leaf. `lasts[b]` is the highest position in the ball. Queries lower `lasts[b]` when
+    they find that the highest points have been used up.
     """
 
     members: np.ndarray
@@ -29,7 +31,7 @@ class BallTree(NamedTuple):
 
 
 def build_ball_tree(distances: np.ndarray | View, n: int) -> BallTree:
-    """The tree over the `n` points of what `distance_lookup` returned."""
+    """The tree over `n` points, whose `distances` come from `distance_lookup`."""
     starts, stops, halves, centers, lasts = np.zeros((5, n + 1), np.int64)
     stops[0] = n
     balls = BallTree(np.arange(n), starts, stops, halves, centers, lasts, np.zeros(n + 1))
@@ -93,9 +95,10 @@ def farthest_after(
     stack: np.ndarray,
     reaches: np.ndarray,
 ) -> tuple[int, float, int]:
-    """The farthest point from `i` among the later positions with copies `left`, or -1.
+    """The farthest point from `i`, among the later positions that have copies `left`.
 
-    Also its distance, and how many distances the query took. The last two arrays are scratch.
+    Returns that point or -1, its distance, and the number of distances that the query computed.
+    `stack` and `reaches` are scratch.
     """
     partner, best, work = -1, -1.0, 0
     stack[0], reaches[0], depth = 0, np.inf, 1

@@ -1,12 +1,15 @@
 """Exact farthest-first in up to four dimensions, on a tree of boxes that grows only where needed.
 
-One pass chains the points into the cells of a grid. A closed node has an upper bound on its points'
-gaps, from its box alone, and is opened only when it could hold the next pick: a range of cells is
-divided, a cell's points are fetched, or a large set of fetched points is split. Most points are
-never read again. Where the picks are so many that most cells would be opened, the points are sorted
-by cell instead. The picks are those of the plain loop, to the bit.
+A point's gap is its distance to the nearest pick so far, and the next pick is the point with the
+widest gap. The picks are the same, to the bit, as those of a plain loop over all points.
 
-Nodes come in octets: eight siblings, which are handled together, a SIMD lane each.
+One pass links the points of each grid cell into chains. Every node of the tree starts closed: it
+has only an upper bound on its points' gaps, computed from its box. A node is opened only when it
+could hold the next pick. Opening divides a range of cells, or fetches one cell's points, or splits
+a large set of fetched points. Most points are never read again after the first pass. If the picks
+are so many that most cells would be opened, the points are sorted by cell instead of chained.
+
+Nodes come in octets of eight siblings, which are processed together, one in each SIMD lane.
 """
 
 from typing import Any, NamedTuple
@@ -72,14 +75,20 @@ _OCTET_BITS = 3
 
 
 class BoxTree(NamedTuple):
-    """No gap below a node is above its entry of `bounds`. A closed node has that from the pick in
-    `marks`; a leaf has there the slot of its widest gap. `boxes[octet, axis]` has the walls.
+    """The arrays of one traversal. Node number `at` is lane `at % OCTET` of octet `at // OCTET`.
 
-    A fetched point has a slot in `places[axis]`, `positions`, `gaps` and `owners`. `picks` has the
-    picks' coordinates, and `used[0]` counts what is taken of everything.
+    - `bounds[at]` is an upper bound on the gaps of all points below the node.
+    - `marks[at]` is, for a closed node, the rank of the pick that gave its bound. For a leaf it is
+      the slot of the point with the widest gap.
+    - `boxes[octet, axis]` has the low and the high walls of the octet's eight boxes.
+    - A fetched point has a slot, which is its index in `places[axis]` (its coordinates),
+      `positions`, `gaps` and `owners`.
+    - `picks` has the picks' coordinates, and `used[0]` counts the octets, pages, slots and picks in
+      use.
 
-    The lengths of `form` and `axes` are the metric's form and the points' width. A tuple's length
-    is a constant to the compiler, so each kind of points gets code of its own.
+    Only the lengths of the tuples `form` and `axes` matter: they are the metric's form and the
+    points' width. A tuple's length is a constant to the compiler, so each kind of points gets its
+    own code.
     """
 
     form: tuple[int, ...]
@@ -105,6 +114,7 @@ class BoxTree(NamedTuple):
 
 
 def suits(points: Points, k: int = 0) -> bool:
+    """Whether `traverse` can handle these points and k picks."""
     flat = isinstance(points, Dense) and 0 < points.values.shape[1] <= AXES
     boxed = points.metric.form in (EUCLIDEAN, MANHATTAN, HAVERSINE)
     return flat and boxed and len(points) <= _MOST_POINTS and k <= MOST_PICKS
@@ -113,7 +123,7 @@ def suits(points: Points, k: int = 0) -> bool:
 def traverse(
     points: Points, k: int, start: int, stop_below: float, with_owners: bool
 ) -> tuple[np.ndarray, np.ndarray, float, np.ndarray | None]:
-    """The fields of `farthest_first`'s result, for k of 1 or more."""
+    """Run farthest-first for k ≥ 1 picks, and return the fields of `farthest_first`'s result."""
     values = points.view.values
     owners = np.empty(len(values) if with_owners else 0, np.int32)
     chained = len(values) > _SORTED_POINTS_A_PICK * k or stop_below > 0
@@ -135,7 +145,7 @@ def traverse(
 
 
 def _make_root(tree: BoxTree, grid: Grid, first: np.ndarray) -> None:
-    """Octet 0 has one node for the grid and one for the strays, and lists the first pick."""
+    """Set up the first pick and octet 0: one node for the grid, one for the points outside it."""
     cells = grid.heads.shape[1] - 1
     tree.nodes[:OCTET] = [(LEAF, 0, 0, lane) for lane in range(OCTET)]
     tree.bounds[:OCTET], tree.marks[:OCTET], tree.boxes[0], closed = PICKED, 0, 0.0, 0
@@ -157,7 +167,7 @@ def _search(
     indices: np.ndarray,
     distances: np.ndarray,
 ) -> float:
-    """The radius, or -1 if it needs more room to go on."""
+    """Make picks until done. Returns the radius, or -1 if the tree needs larger arrays to go on."""
     used = tree.used[0]
     while _has_room(tree):
         at = _best_of(tree, 0)
@@ -181,7 +191,7 @@ def _search(
 
 @inline_kernel
 def _add_pick(tree: BoxTree, rank: int, home: int) -> None:
-    """Bring a new pick, from the leaf `home`, to every node in which it may narrow a gap."""
+    """Update every node in which a new pick, from the leaf `home`, may narrow a gap."""
     # `visits` lists leaves from its back. From its front it lists octets, each above a bit for the
     # node that is listed already. The line from `home` to the root comes first, as it is known.
     visits, done, count, leaves = tree.visits, 0, 0, len(tree.visits) - 1
@@ -246,7 +256,7 @@ def _prefetch_octet(tree: BoxTree, octet: int) -> None:
 
 @noalloc_kernel
 def _fill_owners(tree: BoxTree, of_cells: np.ndarray, owners: np.ndarray) -> None:
-    """`owners` comes in with each point's cell."""
+    """Replace each point's cell in `owners` with the rank of the pick that covers the point."""
     for at in range(tree.used[0].octets * OCTET):
         node = tree.nodes[at]
         if node.kind == CELLS:
@@ -335,7 +345,7 @@ def _gather_nearby(tree: BoxTree, at: int) -> int:
 
 @inline_kernel
 def _best_of(tree: BoxTree, octet: int) -> int:
-    """The holder of the octet's highest bound. Of several, a closed one or the lowest position."""
+    """The holder of the octet's highest bound. Ties go to a closed node, or the lowest position."""
     bounds = load(tree.bounds, octet * OCTET, OCTET)
     tied = bits(bounds == highest(bounds))
     best = signed(tree.nodes[unsigned(octet * OCTET + first_bit(tied))].holder)
@@ -376,7 +386,7 @@ def _lanes_of(mask: int) -> Any:
 
 @inline_kernel
 def _to_boxes(tree: BoxTree, octet: int, rank: int, farthest: bool) -> Any:
-    """At most the distance to any point in each box; or at least, to the `farthest` corner."""
+    """Lower bounds on the distance from a pick to an octet's boxes; upper bounds if `farthest`."""
     width, sums = len(tree.axes), splat(0.0, OCTET)
     for axis in range(width):
         x, at = tree.picks[unsigned(rank), unsigned(axis)], (octet * width + axis) * 2 * OCTET
@@ -411,7 +421,7 @@ def _to_points(tree: BoxTree, slot: int, pick: tuple[float, ...]) -> Any:
 
 @inline_kernel
 def _as_distance(tree: BoxTree, gap: float) -> float:
-    """With the bits of `distance`. Euclidean gaps are kept squared, which spares most roots."""
+    """A stored gap as `distance` gives it. Euclidean gaps are stored squared, to spare roots."""
     return root(gap) if len(tree.form) == EUCLIDEAN and gap > 0.0 else gap
 
 
@@ -442,7 +452,7 @@ def _prefetch_leaf(tree: BoxTree, at: int) -> None:
 
 @inline_kernel
 def _narrow_gaps(tree: BoxTree, at: int, rank: int) -> None:
-    """Lanes beyond the leaf's end are written back as they were."""
+    """Lower a leaf's gaps for a new pick. Lanes past the leaf's end are written back unchanged."""
     start, stop = signed(tree.nodes[unsigned(at)].start), tree.nodes[unsigned(at)].stop
     row, last = tree.picks[unsigned(rank)], len(tree.axes) - 1
     pick = (row[0], row[min(1, last)], row[min(2, last)], row[last])
@@ -484,7 +494,7 @@ def _find_widest(tree: BoxTree, at: int) -> None:
 
 @inline_kernel
 def _open_node(tree: BoxTree, grid: Grid, values: np.ndarray, at: int) -> int:
-    """Returns the lowest octet that changed."""
+    """Open a closed node by one step, and return the lowest octet that changed."""
     node, nearby = tree.nodes[at], _gather_nearby(tree, at)
     tree.headers[at // OCTET].closed &= ~(1 << at % OCTET)
     if node.kind == CELLS:
@@ -516,7 +526,7 @@ def _open_node(tree: BoxTree, grid: Grid, values: np.ndarray, at: int) -> int:
 
 @inline_kernel
 def _fetch(tree: BoxTree, grid: Grid, values: np.ndarray, at: int) -> None:
-    """The slots are also the queue of the points whose links are yet to be followed."""
+    """Copy a cell's points into slots, which also serve as the queue of chain links to follow."""
     node, width = tree.nodes[at], len(tree.axes)
     slot = stop = unsigned(tree.used[0].slots)
     for segment in range(len(grid.heads)):
@@ -552,7 +562,7 @@ def _fit_box(tree: BoxTree, at: int) -> None:
 
 @inline_kernel
 def _divide_cells(tree: BoxTree, grid: Grid, at: int, octet: int) -> None:
-    """By the top bits of the cells' numbers, so that the lowest octets are full."""
+    """Divide a range of cells by the top bits of their numbers, so the lowest octets are full."""
     node = tree.nodes[at]
     depth = first_bit(signed(node.stop - node.start))
     below = (depth - 1) // _OCTET_BITS * _OCTET_BITS

@@ -1,4 +1,4 @@
-"""The box tree's grid over most of the points, and each cell's points: in chains, or sorted."""
+"""The uniform grid under the box tree, which groups points by cell, in linked chains or sorted."""
 
 from typing import NamedTuple
 
@@ -18,28 +18,32 @@ from diversity_spark.compute.kernels.simd import (
 
 AXES = 4
 
-# Smaller cells fetch fewer needless points, and take more memory to deal the points to.
+# Smaller cells fetch fewer needless points, and take more memory.
 _POINTS_A_CHAINED_CELL, _POINTS_A_SORTED_CELL = 16, 8
-# More cells would not stay in the processor's cache while the points are dealt to them.
+# More cells would not stay in the processor's cache while the points are assigned to them.
 _MOST_BITS = 18
 # More chains a cell overlap more cache misses, and take more heads.
 _SEGMENTS = 8
-# The box leaves out a sample's few farthest at each end, and adds a margin: a tighter box has
-# finer cells, and more strays.
+# The box leaves out the few farthest points of a sample at each end, and adds a margin. A tighter
+# box has finer cells, and leaves more points outside it, which are called strays.
 _SAMPLE, _STRAYS, _MARGIN = 2048, 2, 0.03
 # Points placed at a time, coordinates in a register, and how many points ahead memory is fetched.
 _BATCH, _LANES, _AHEAD = 128, 8, 256
 
 
 class Grid(NamedTuple):
-    """Bit b of a cell's number halves the box along `axes[b]`. One last cell takes the strays.
+    """A grid over `box`, which holds most of the points. One extra, last cell holds the others.
 
-    A cell has a chain for each strand, a stretch of the input, so that the cache misses along them
-    overlap. `heads[strand, cell]` is a chain's last point and `links[point]` the one before it, or
-    -1. `filled[cell]` counts the cells before it that hold any point.
+    Bit b of a cell's number halves the box along `axes[b]`. `slack` covers the rounding of a cell's
+    walls.
 
-    A sorted grid has no strands. Its `links` has each point's cell, and `filled[cell]` counts the
-    points before the cell. `slack` covers the rounding of a cell's walls.
+    In a chained grid, the input is cut into segments, and a cell has one chain of points for each
+    segment, so that the cache misses along its chains overlap. `heads[segment, cell]` is a chain's
+    last point, and `links[point]` is the point before it, or -1. `filled[cell]` counts the earlier
+    cells that hold any point.
+
+    In a sorted grid, `heads` is empty, `links` has each point's cell, and `filled[cell]` counts the
+    points in earlier cells.
     """
 
     box: np.ndarray
@@ -51,7 +55,10 @@ class Grid(NamedTuple):
 
 
 def make_grid(values: np.ndarray, cells: np.ndarray, chained: bool) -> Grid:
-    """`cells` gets each point's cell, unless it is empty. If not `chained`, call `sort_points`."""
+    """The grid over the points `values`. If it is not `chained`, call `sort_points` next.
+
+    Each point's cell is also written to `cells`, unless that array is empty.
+    """
     count, width = values.shape
     # The box comes from a sample, which spares a pass and keeps outliers from stretching it.
     sample = np.sort(values[:: max(1, count // _SAMPLE)].T.astype(np.float64))
@@ -100,7 +107,11 @@ def _chain(
     links: np.ndarray,
     cells: np.ndarray,
 ) -> None:
-    """`low`, `density` and `limit` repeat along a batch of points, so lanes ignore the rows."""
+    """Find each point's cell, and link the point into that cell's chain if there are chains.
+
+    `low`, `density` and `limit` are repeated along a batch of points, so that a SIMD vector may
+    span several points.
+    """
     stray, width = np.uint32(heads.shape[1] - 1), len(axes)
     for start in range(0, len(values), _BATCH):
         size = min(_BATCH, len(values) - start)

@@ -1,4 +1,7 @@
-"""An inverted index of sparse centers, which finds what a point shares with each of them."""
+"""An inverted index of sparse centers, which compares a point with all centers at once.
+
+A term is a column of the sparse points. For each term, the index lists the centers that have it.
+"""
 
 import math
 from typing import NamedTuple
@@ -17,10 +20,12 @@ _COMMON = 8
 
 
 class Postings(NamedTuple):
-    """A hash table of terms. The entries of bucket b run from `starts[b]`, latest center first.
+    """A hash table from terms to their entries, each of which is a term, a center and a value.
 
-    A bucket of `common` entries or more has the number `starts[b] // common`. If it holds one term,
-    `tabled` is set there, and that row of `table` has the term's value in every center.
+    The entries of bucket b start at `starts[b]`, with the latest center first. A bucket with at
+    least `common` entries has the number n = `starts[b] // common`. If all its entries have the
+    same term, `tabled[n]` is true, and `table[n]` is a dense row of that term's value in every
+    center.
     """
 
     shift: np.uint64
@@ -46,7 +51,7 @@ def entries_of(points: Sparse) -> Entries:
 
 
 def index(centers: Sparse) -> Postings:
-    """There are at least four buckets for each entry, so that terms seldom share one."""
+    """The index of `centers`. It has four or more buckets an entry, so terms seldom share one."""
     size = len(centers.indices)
     power = (4 * size + 1).bit_length()
     starts = np.zeros(2**power + 1, np.uint32)
@@ -106,9 +111,11 @@ def _share(form: int, x: float, y: float) -> float:
 def fill_shares(
     form: int, entries: SparseView, i: int, postings: Postings, first: int, shares: np.ndarray
 ) -> None:
-    """Point i's dot product with each center from `first` on, summed as `distance` sums it.
+    """Fill `shares` with what point i shares with each center from `first` on.
 
-    For Manhattan and the overlaps it is the sum of the lesser size, over values of one sign.
+    The share is their dot product, summed in the same order as in `distance`. Under Manhattan and
+    the overlap metrics it is instead Σ min(|x|, |y|), over the terms whose values x and y have the
+    same sign.
     """
     offsets, terms, values = entries.offsets, entries.indices, entries.values
     for center in range(unsigned(first), unsigned(len(shares))):

@@ -1,4 +1,4 @@
-"""How isolated a point is: its distance to the tenth nearest other point of a sample."""
+"""A point's isolation, an outlier score: its distance to the tenth nearest point of a sample."""
 
 from dataclasses import dataclass
 
@@ -11,17 +11,20 @@ from diversity_spark.compute.metrics.distance import distance
 from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.points import Points, to_common_layout
 
-# With a lower rank, a few stray points in the sample would vouch for the others near them. A small
-# sample gets a lower one, so that there are this many points for each.
+# With a lower rank, a few outliers in the sample would hide the other outliers near them. A small
+# sample still gets a lower rank, so that it has this many points for each unit of rank.
 _RANK, _POINTS_A_RANK = 10, 8
-# More pivots and longer lists clear more points without the whole sample, and take longer to try.
+# More pivots and longer lists rule out more points without a search of the whole sample, and take
+# longer to try.
 _PIVOTS, _LISTED = 128, 192
 
 
 @dataclass(frozen=True, eq=False)
 class Isolation:
-    """`sample` is in random order, without twins. Its first points are pivots, and `around` has the
-    positions of those near each pivot, nearest first.
+    """Measures isolation against `sample`, which is in random order and has no duplicates.
+
+    The sample's first points serve as pivots. `around[p]` has the positions of the sample's points
+    near pivot p, nearest first.
     """
 
     sample: Points
@@ -29,6 +32,7 @@ class Isolation:
 
     @classmethod
     def among(cls, sample: Points) -> "Isolation":
+        """The measure for this sample."""
         found, gaps = several_nearest(sample.take(slice(_PIVOTS)), sample, _LISTED)
         return cls(sample, np.take_along_axis(found, np.lexsort((found, gaps)), axis=1))
 
@@ -43,9 +47,10 @@ class Isolation:
         return np.where(gaps[:, 0] == 0, gaps[:, -1], gaps[:, self.rank - 1])
 
     def at_least(self, floor: float, points: Points) -> tuple[np.ndarray, np.ndarray]:
-        """The positions of the points that are at least `floor` isolated, and how much they are.
+        """The positions of the points whose isolation is at least `floor`, and their isolations.
 
-        Most points are cleared by a few of the sample's points around their nearest pivot.
+        Most points are ruled out cheaply, by a few of the sample's points around their nearest
+        pivot.
         """
         doubtful = np.ones(len(points), np.bool_)
         if floor > 0:

@@ -1,7 +1,8 @@
 """Each point's nearest center, by the quickest method for the kind of points.
 
-`nearest` is exact: the screens, or scipy's k-d tree for very many centers in few dimensions.
-`two_nearest` may rank the centers in float32, and also bounds the distance to the next one.
+`nearest` is exact. It uses the `screens`, or scipy's k-d tree for very many centers in few
+dimensions. `two_nearest` may rank the centers in float32, and also gives an upper bound on the
+distance to the second-nearest center.
 """
 
 from typing import TypeGuard
@@ -76,15 +77,16 @@ def _settle(
 
 
 def in_few_dimensions(points: Points) -> TypeGuard[Dense]:
-    """Whether there are at most three coordinates, whose straight line orders the distances."""
+    """Whether the points have at most three coordinates, whose Euclidean distance ranks pairs."""
     straight = points.metric.norm == 2
     return straight and isinstance(points, Dense) and 0 < points.values.shape[1] <= _AXES
 
 
 def two_nearest(points: Points, centers: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each point its nearest center, their distance, and a ceiling on that to the next.
+    """Each point's nearest center, their distance, and an upper bound on the second distance.
 
-    In up to three dimensions the centers are ranked in float32, so near ties may go either way.
+    The second distance is the one to the second-nearest center, and its bound may be infinite. In
+    up to three dimensions the centers are ranked in float32, so near ties may go either way.
     """
     points, centers = to_common_layout(points, centers)
     n = len(points)

@@ -1,8 +1,9 @@
-"""`nearest` for many wide points at once, at the pace of a matrix product.
+"""The nearest center of many high-dimensional points at once, at the speed of a matrix product.
 
-The dense screen serves a lazy traversal, so it keeps books after every tile of centers. Here every
-point meets every center, and each SIMD lane keeps only its two lowest float32 keys. The exact
-distance then decides among the centers that rounding leaves in doubt, so the results are the same.
+The dense screen in `screens` is built for a lazy traversal, so it updates its state after every
+tile of centers. Here every point is compared with every center by a float32 key, which estimates
+their squared distance, and each SIMD lane keeps only its two lowest keys. Exact distances then
+decide among the centers that rounding leaves in doubt, so the results equal those of `nearest`.
 """
 
 from typing import NamedTuple
@@ -41,7 +42,7 @@ _FEWEST_AXES, _FEWEST_CENTERS, _FEWEST_POINTS = 64, 4 * TILE, 1024
 
 
 def nearest_in_bulk(points: Points, centers: Points) -> tuple[np.ndarray, np.ndarray]:
-    """What `nearest` gives, by the quicker way for this many points."""
+    """The same result as `nearest`, by matrix products where those are quicker."""
     points, centers = to_common_layout(points, centers)
     if (
         _HAS_REGISTERS
@@ -57,9 +58,10 @@ def nearest_in_bulk(points: Points, centers: Points) -> tuple[np.ndarray, np.nda
 
 
 class _CenterTiles(NamedTuple):
-    """Centers, moved by `origin` and scaled. `tiles` hold them times −2, an axis to a line.
+    """The centers, laid out for products after subtracting `origin` and multiplying by `scale`.
 
-    `sizes` are their squared lengths, less the share `error` of that.
+    `tiles` has shape (tiles, axes, TILE), and holds the coordinates times −2. `sizes` are the
+    centers' squared lengths times (1 − `error`), which allows for rounding.
     """
 
     tiles: np.ndarray
@@ -95,7 +97,7 @@ def _table_of(centers: Dense) -> _CenterTiles:
 
 
 def by_products(points: Dense, centers: Dense) -> tuple[np.ndarray, np.ndarray]:
-    """For euclidean and cosine points of one precision."""
+    """`nearest` by matrix products, for Euclidean or cosine points and centers of one precision."""
     if (table := _tables.get(centers)) is None:
         table = _tables[centers] = _table_of(centers)
     form = points.metric.form
@@ -169,7 +171,7 @@ def _compare_tile(
     keys: np.ndarray,
     winners: np.ndarray,
 ) -> None:
-    """Show a tile of centers to the staged rows from `r` on."""
+    """Compare the 12 staged rows from `r` on with a tile of centers, and update their keys."""
     s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = s9 = s10 = s11 = load(sizes, tile * TILE, TILE)
     rows, place = stage[r:], tile * table.shape[1] * TILE
     # Each call brings in its share of the next tile.

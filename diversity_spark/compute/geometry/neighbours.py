@@ -16,9 +16,10 @@ _CELL_POINTS = 256
 def neighbour_cells(
     points: Points, within: float = 0.0, nearest: int = 0
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Rows and columns of the matrix of distances, in pieces that have each row once.
+    """Blocks of the distance matrix, as (rows, columns), that together hold all the near pairs.
 
-    A row's columns include the points `within` that distance, itself, and its `nearest` others.
+    Each point is a row of exactly one block. That block's columns include the point itself, all
+    points `within` that distance of it, and its `nearest` nearest other points.
     """
     n = len(points)
     owners = farthest_first(
@@ -38,7 +39,10 @@ def neighbour_cells(
 
 
 def nearest_neighbours(points: Points, count: int) -> np.ndarray:
-    """For each point, the positions of the `count` nearest others, or of all; nearest first."""
+    """For each point, the positions of its `count` nearest other points, nearest first.
+
+    If there are fewer other points than `count`, all of them are listed.
+    """
     count = min(count, len(points) - 1)
     found = np.empty((len(points), count), np.int32)
     for rows, columns in neighbour_cells(points, nearest=count):

@@ -1,6 +1,7 @@
-"""Many distances at once, with the same bits as `distance` gives one at a time.
+"""Many distances at once, each with the same bits as `distance` gives for a single pair.
 
-Dense points meet a tile of others, a lane each. Sparse points meet an inverted index.
+A dense point is compared with a tile of other points, one in each SIMD lane. A sparse point is
+compared with an inverted index of the other points.
 """
 
 from collections.abc import Callable
@@ -34,19 +35,24 @@ from diversity_spark.compute.metrics.overlap import quotient, unshared
 from diversity_spark.compute.metrics.points import Dense, Points, Sparse
 from diversity_spark.compute.metrics.row_pairs import FEW_AXES, PARTIAL_SUMS
 
-# Points that one row meets at a time: enough to fill the SIMD units, and few enough for registers.
+# The points that one row is compared with at a time: enough to fill the SIMD units, and few enough
+# to stay in registers.
 _TILE = 32
 # Coordinates widened to float64 at a time: more take fewer calls, but leave the processor's cache.
 _BAND_VALUES = 2**16
 
 
 def suits(points: Points) -> bool:
+    """Whether `fill` can handle these points."""
     sparse = isinstance(points, Sparse) and points.metric.form in _SPARSE_KERNELS
     return sparse or isinstance(points, Dense)
 
 
 def fill(a: Points, b: Points, out: np.ndarray, add: bool) -> None:
-    """`out[i, j]` gets the distance from a[i] to b[j]; or, to `add`, `out[0, j]` gets their sum."""
+    """Set `out[i, j]` to the distance from a[i] to b[j].
+
+    If `add`, then add the sum of those distances over all i to `out[0, j]` instead.
+    """
     form = a.metric.form
     if isinstance(a, Sparse) and isinstance(b, Sparse):
         walked, indexed = (b, a) if add else (a, b)

@@ -1,4 +1,4 @@
-"""A 64-bit hash of each point that does not depend on its layout, its precision or its place."""
+"""A 64-bit hash of each point, independent of its layout, its precision and its position."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ _ONE = np.float64(1).view(np.uint64)
 
 
 def point_hashes(points: Points) -> np.ndarray:
-    """For each point, a uint64 sum over its values that are not zero."""
+    """Each point's uint64 hash: the sum of a hash of each nonzero value with its column."""
     hashes = np.zeros(len(points), np.uint64)
     if isinstance(points, Dense):
         values = points.values.astype(np.float64, copy=False)

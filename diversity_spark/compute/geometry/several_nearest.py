@@ -1,7 +1,8 @@
-"""Each point's several nearest centers, exactly, a band of points at a time.
+"""Each point's several nearest centers, found exactly, for a band of points at a time.
 
-Where a straight line orders the distances, a float32 matrix product with a bounded error rules out
-most centers. The rest are measured, so the result does not depend on the BLAS or its rounding.
+If Euclidean distance ranks pairs as the metric does, then a float32 matrix product with a bounded
+error rules out most centers. The other centers are measured exactly, so the result does not depend
+on the BLAS library or on its rounding.
 """
 
 from collections.abc import Iterator
@@ -31,9 +32,9 @@ Bands = Iterator[tuple[slice, np.ndarray]]
 
 
 def several_nearest(points: Points, centers: Points, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The positions of each point's `count` nearest centers, or of all, and their distances.
+    """The positions of each point's `count` nearest centers, and their distances.
 
-    Both arrays are (len(points), count), in no order within a row.
+    Both arrays have shape (len(points), min(count, len(centers))), in no order within a row.
     """
     points, centers = to_common_layout(points, centers)
     if count >= len(centers):
@@ -52,7 +53,7 @@ def several_nearest(points: Points, centers: Points, count: int) -> tuple[np.nda
 
 
 def pair_cost(points: Points) -> float:
-    """The work of `several_nearest` for a point and a center: roughly its nanoseconds."""
+    """The work of `several_nearest` for one point and one center, roughly in nanoseconds."""
     if _is_dense_euclidean_like(points):
         return 3 + points.values.shape[1] / 50
     indexed = isinstance(points, Sparse) and pairwise_tiles.suits(points)
@@ -86,7 +87,10 @@ def _measured(points: Points, centers: Points, count: int) -> Bands:
 
 
 def _screened(points: Dense, centers: Dense, count: int) -> Bands:
-    """As `_measured`. A key is at most a squared distance, less the point's squared length."""
+    """Like `_measured`, but from float32 keys.
+
+    A key is a lower bound on a pair's squared distance, less the point's squared length.
+    """
     placed = _coordinates(centers, slice(None))
     origin = np.median(placed[:: len(placed) // 256 + 1], axis=0)
     placed -= origin
@@ -129,7 +133,7 @@ def _keep_nearest(
     found: np.ndarray,
     gaps: np.ndarray,
 ) -> None:
-    """Measure the `possible` centers, which are few more than are wanted. Of equals, the first."""
+    """Measure the `possible` centers and keep the nearest. Ties go to the first center."""
     count = found.shape[1]
     for i in range(len(found)):
         held, worst = 0, -1

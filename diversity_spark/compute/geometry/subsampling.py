@@ -1,7 +1,8 @@
-"""Scans that measure only a subsample of the points in full, where their kind allows it.
+"""Faster searches over a block, which measure only a subsample of its points against all centers.
 
-They may name a center that is not quite the nearest, but every distance that they give is true, so
-no bound rests on their precision.
+Each other point has a stand-in, a nearby point of the subsample. A point may so get a center that
+is not quite its nearest. But every distance that is returned is exact, so the upper bounds that are
+built from these results remain true.
 """
 
 import math
@@ -32,10 +33,11 @@ _SLOT_BITS = 17
 
 
 def grid_subsample(points: Points, centers: Points) -> tuple[np.ndarray, np.ndarray] | None:
-    """Positions of some points, and for each point the one of those that stands in for it.
+    """The positions of a subsample, and for each point the index of its stand-in in that subsample.
 
-    A point stands in for later ones in its cell of a grid much finer than the `centers`, so only
-    crowded regions are thinned. None if the points do not suit.
+    A point stands in for the later points in its cell of a grid. The grid is much finer than the
+    spacing of the `centers`, so only crowded regions lose points. The result is None if the points
+    have too many dimensions, or if their number or that of the centers does not suit a grid.
     """
     n, cells = len(points), len(points) / _POINTS_A_CELL / len(centers)
     if not in_few_dimensions(centers) or not in_few_dimensions(points):
@@ -83,7 +85,10 @@ def _subsample(
 
 
 def approximate_clusters(points: Points, centers: Points) -> tuple[np.ndarray, np.ndarray]:
-    """For each point a center and their distance: the nearest, where it could set the largest."""
+    """For each point a nearby center, and the exact distance to that center.
+
+    The center is the nearest one for every point that could have the largest distance of all.
+    """
     if (thin := grid_subsample(points, centers)) is None:
         return two_nearest(points, centers)[:2]
     points, centers = to_common_layout(points, centers)
@@ -99,10 +104,12 @@ def approximate_clusters(points: Points, centers: Points) -> tuple[np.ndarray, n
 def top_sums(
     points: Points, anchors: Points, k: int, floor: float, thin: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Positions, and their summed distances to `anchors`. They include all sums above `floor`, or
-    if `thin` just the k largest of those, and stand-ins for the rest.
+    """The positions of some points, and their summed distances to `anchors`.
 
-    A point's sum exceeds its stand-in's by at most their distance for each anchor.
+    The result includes every point whose sum is above `floor`. If `thin`, it is only sure to
+    include the k largest of those sums, and stand-ins take the place of the rest. That is safe
+    because a point's sum exceeds its stand-in's by at most their distance times the number of
+    anchors.
     """
     rows = may_sum_above(points, anchors, floor)
     points = points if len(rows) == len(points) else points.take(rows)
@@ -124,8 +131,9 @@ def top_sums(
 def may_sum_above(points: Points, anchors: Points, floor: float) -> np.ndarray:
     """Positions that include every point whose summed distance to `anchors` is above `floor`.
 
-    Under the Euclidean metric, m distances sum to at most √(m·Σd²), and for a point at r from any
-    c, Σd² ≤ m·r² + 2r·|Σ(a − c)| + Σ|a − c|². So points near the anchors' mean need no sum.
+    Under the Euclidean metric, the distances d from a point to the m anchors a sum to at most
+    √(m·Σd²). If the point is at the distance r from any c, then Σd² ≤ m·r² + 2r·|Σ(a − c)| + Σ|a −
+    c|². With c as the anchors' mean, this rules out the points near c without computing their sums.
     """
     points, anchors = to_common_layout(points, anchors)
     if not isinstance(anchors, Dense) or anchors.metric.form != EUCLIDEAN or floor <= 0:

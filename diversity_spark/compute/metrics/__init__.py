@@ -1,4 +1,9 @@
-"""Points in three layouts, and the metrics on them, which `metric_table.py` lists."""
+"""Points and the metrics on them.
+
+`points` holds the three layouts: dense, sparse and packed bits. `metric` defines `Metric`, and
+`distance` is the function that kernels call. Each metric is a subclass in a module here, and
+`METRICS` has an instance of each one that `metric_table.py` lists.
+"""
 
 from importlib import import_module
 
@@ -10,6 +15,6 @@ METRICS: dict[str, Metric] = {
     for name, (module, kind) in METRIC_CLASSES.items()
 }
 
-# What an input gets when no metric is named: the first row that takes it.
+# If no metric is named, an input of sets or of packed bits gets the first metric in its list.
 SET_METRICS = [name for name, metric in METRICS.items() if metric.takes_sets]
 PACKED_BITS_METRICS = [name for name, metric in METRICS.items() if metric.takes_packed_bits]

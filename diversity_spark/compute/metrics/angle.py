@@ -1,7 +1,8 @@
-"""Angles from cosines and chords, for scalars and lanes alike.
+"""Angles from cosines and from chords, for scalars and SIMD vectors alike.
 
-libm's functions do not vectorise, and their last bit differs between systems, which would change
-the picks on tied data. These are within a few units in the last place.
+The arc functions of the C math library do not vectorise, and their last bit differs between
+systems, which would change the picks on tied data. The functions here use a polynomial instead, and
+are right to within a few units in the last place.
 """
 
 import math
@@ -40,9 +41,9 @@ def _arcsine_excess(z: Any) -> Any:
 
 
 def mean_arc_bound(half_circle: float, k: int) -> float:
-    """The most that the mean arc among k points of a sphere can be, with room for rounding.
+    """An upper bound on the mean arc among any k points of a sphere, with room for rounding.
 
-    An angle is π times the chance that a random plane through the origin parts the two directions,
-    and no plane parts more than k²/4 pairs.
+    The angle between two directions is π times the chance that a random plane through the origin
+    separates them, and no plane separates more than k²/4 pairs.
     """
     return half_circle * (k * k // 4) / math.comb(k, 2) * (1 + 1e-8)

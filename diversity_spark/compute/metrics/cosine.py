@@ -1,7 +1,8 @@
 """Cosine distance, as a true metric: the angle between two vectors, in radians.
 
-It comes from the dot product, so that orthogonal rows tie exactly, sparse or dense. Near 0 and pi,
-where the arc cosine loses its precision, it comes from the chord between the unit vectors.
+The angle is computed from the dot product, so that orthogonal rows tie exactly, whether sparse or
+dense. Near 0 and π the arc cosine loses precision, so there the angle is computed from the chord
+between the two unit vectors.
 """
 
 import math
@@ -20,13 +21,15 @@ NEARLY_PARALLEL = 0.99
 
 
 class DenseAngular(NamedTuple):
-    """`scales` are the inverse lengths of the rows."""
+    """The view of dense points under cosine. `scales` are the inverse lengths of the rows."""
 
     values: np.ndarray
     scales: np.ndarray
 
 
 class SparseAngular(NamedTuple):
+    """The view of sparse points under cosine. `scales` are the inverse lengths of the rows."""
+
     offsets: np.ndarray
     indices: np.ndarray
     values: np.ndarray
@@ -79,7 +82,7 @@ def _fill_squared_lengths(values: np.ndarray, out: np.ndarray) -> None:
 
 
 def squared_lengths(points: Dense | Sparse) -> np.ndarray:
-    """Of each row, in float64. A row's result does not depend on the rows around it."""
+    """Each row's squared length in float64, which does not depend on the rows around it."""
     if isinstance(points, Sparse):
         return points.row_sums(points.values**2)
     lengths = np.empty(len(points))
@@ -88,6 +91,8 @@ def squared_lengths(points: Dense | Sparse) -> np.ndarray:
 
 
 class Cosine(Metric):
+    """The angle between two vectors, in radians. A zero vector is unusable."""
+
     name = "cosine"
     unit = "rad"
     distances: ClassVar[Distances] = {DenseAngular: _dense, SparseAngular: _sparse}

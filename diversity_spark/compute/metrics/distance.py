@@ -1,8 +1,9 @@
 """The distance between two points, for use inside kernels.
 
-A kernel takes `points.view` and calls `distance`; numba compiles it once for each class of view,
-with that metric's code inlined. Two views in one call have been through `to_common_layout`. Sums
-run in a fixed order, so a pair's distance has the same bits in every kernel and on any machine.
+A kernel takes `points.view` and calls `distance`. numba compiles the kernel once for each class of
+view, with that metric's code inlined. The two views in a call must have the same layout, which
+`to_common_layout` ensures. Sums run in a fixed order, so a pair's distance has the same bits in
+every kernel and on every machine.
 """
 
 from collections.abc import Callable

@@ -9,11 +9,11 @@ from diversity_spark.compute.metrics.points import Bits, Dense, Points, Sparse, 
 
 
 class BitStrings(BitRows):
-    pass
+    """The view of packed bits under the Hamming metric."""
 
 
 class SparseBitStrings(SparseRows):
-    pass
+    """The view of sparse bits under the Hamming metric."""
 
 
 @inline_kernel
@@ -22,6 +22,8 @@ def _one(apart: Any, shared: Any) -> float:
 
 
 class Hamming(Overlap):
+    """The number of bits in which two rows differ. Every value must be 0 or 1."""
+
     name = "hamming"
     unit = "bits"
     divisor = staticmethod(_one)

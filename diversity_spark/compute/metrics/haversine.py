@@ -23,6 +23,8 @@ EARTH_RADIUS_KM = 6371.0088
 
 
 class Places(NamedTuple):
+    """The view of places: `values` has a unit vector for each, (n, 3)."""
+
     values: np.ndarray
 
 
@@ -36,6 +38,8 @@ def _distance(a: Places, i: int, b: Places, j: int) -> float:
 
 
 class Haversine(Metric):
+    """The great-circle distance between two places on the Earth, in km."""
+
     name = "haversine"
     unit = "km"
     distances: ClassVar[Distances] = {Places: _distance}

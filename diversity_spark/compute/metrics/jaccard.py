@@ -1,4 +1,4 @@
-"""Jaccard distance: the share of their union that two sets do not share; 0 if both are empty."""
+"""Jaccard distance: 1 − |A ∩ B| / |A ∪ B| for the sets A and B, or 0 if both are empty."""
 
 from typing import Any
 
@@ -7,19 +7,22 @@ from diversity_spark.compute.metrics.overlap import BitRows, Overlap, SparseRows
 
 
 class BitSets(BitRows):
-    """A view's class is what tells a kernel the metric."""
+    """The view of packed sets under Jaccard. A view's class tells a kernel the metric."""
 
 
 class SparseSets(SparseRows):
-    pass
+    """The view of sparse sets under Jaccard."""
 
 
 @inline_kernel
 def union(apart: Any, shared: Any) -> Any:
+    """The size of two sets' union, from the numbers of members in only one set and in both."""
     return apart + shared
 
 
 class Jaccard(Overlap):
+    """The Jaccard distance between sets. A row's set is the columns of its nonzero values."""
+
     name = "jaccard"
     divisor = staticmethod(union)
     distances = overlap_distances(union, BitSets, SparseSets)

@@ -1,4 +1,4 @@
-"""`Metric`: what a distance is called, how it is computed, and what others may assume of it."""
+"""`Metric`: a distance's name, the code that computes it, and the properties that it has."""
 
 import math
 from abc import ABC, abstractmethod
@@ -54,8 +54,9 @@ class SparseView(Protocol):
 class Metric(ABC):
     """A distance between points. Each metric is a subclass with no state, so it pickles by name.
 
-    It needs a `name`, a `view` and `distances`. All else is optional: a metric that claims nothing
-    gets the plain loops, and the bounds that rest on the triangle inequality alone.
+    A subclass must define `name`, `view` and `distances`, and everything else is optional. A metric
+    that declares no other property gets the plain loops, and only the bounds that follow from the
+    triangle inequality.
     """
 
     name: ClassVar[str]
@@ -86,24 +87,28 @@ class Metric(ABC):
         return {}
 
     def prepare(self, raw: "Points") -> "Points":
-        """Usable raw rows as the points that this metric works on."""
+        """Convert usable raw rows to the points that this metric works on."""
         return raw
 
     def mean_bound(self, k: int) -> float:
-        """The most that the mean distance among any k points can be."""
+        """An upper bound on the mean distance among any k points."""
         return math.inf
 
     def distance_at(self, similarity: float) -> float | None:
-        """The distance between two points that are so similar; None if there is no such measure."""
+        """The distance that corresponds to `similarity`; None if the metric has no similarity."""
         return None
 
     def chord_range(self, distance: Lengths) -> tuple[Lengths, Lengths]:
-        """The least and the most `norm` between two points that are `distance` apart."""
+        """Lower and upper bounds on the `norm` of x − y, for points x and y at this `distance`."""
         return distance, distance
 
 
 def frozen(*arrays: np.ndarray) -> list[np.ndarray]:
-    """Read-only aliases. Arrow's buffers are read-only, and numba would compile for both kinds."""
+    """Read-only, C-contiguous aliases of the arrays, which are copied only if necessary.
+
+    Arrow's buffers are read-only. If other arrays stayed writable, numba would compile each kernel
+    twice.
+    """
     aliases = [np.require(array, None, ["C", "A"]).view() for array in arrays]
     for alias in aliases:
         alias.flags.writeable = False

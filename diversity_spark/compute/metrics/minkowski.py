@@ -21,21 +21,25 @@ from diversity_spark.compute.metrics.row_pairs import FEW_AXES, next_pair, sum_o
 
 
 class DenseEuclidean(NamedTuple):
+    """The view of dense points under the Euclidean metric."""
+
     values: np.ndarray
 
 
 class SparseEuclidean(NamedTuple):
+    """The view of sparse points under the Euclidean metric."""
+
     offsets: np.ndarray
     indices: np.ndarray
     values: np.ndarray
 
 
 class DenseManhattan(DenseEuclidean):
-    """The same arrays. A view's class is what tells a kernel the metric."""
+    """The same arrays as `DenseEuclidean`. A view's class tells a kernel the metric."""
 
 
 class SparseManhattan(SparseEuclidean):
-    pass
+    """The same arrays as `SparseEuclidean`."""
 
 
 def _distances(
@@ -77,6 +81,8 @@ class _Minkowski(Metric):
 
 
 class Euclidean(_Minkowski):
+    """The straight-line distance, √Σ(x − y)²."""
+
     name = "euclidean"
     norm = 2
     form = EUCLIDEAN
@@ -86,6 +92,8 @@ class Euclidean(_Minkowski):
 
 
 class Manhattan(_Minkowski):
+    """The sum of the absolute differences, Σ|x − y|."""
+
     name = "manhattan"
     norm = 1
     form = MANHATTAN

@@ -1,8 +1,9 @@
-"""Distances that follow from how much two rows share: sets, bits and counts.
+"""The metrics on sets, bits and counts, whose distances follow from how much two rows share.
 
-Two rows share Σmin of their values, and are Σ|x − y| apart, which is their sizes less twice that.
-The distance is what is apart over the metric's `divisor`. The tuned kernels find what is shared, so
-they serve every such metric. For whole numbers all sums are exact.
+A row's size is the sum of its values. Two rows x and y share Σ min(x, y). They are Σ|x − y| apart,
+which equals the sum of their sizes less twice what they share. Their distance is that amount
+divided by the metric's `divisor`. The tuned kernels compute only what is shared, so they serve
+every metric of this family. For whole numbers all the sums are exact.
 """
 
 from collections.abc import Callable
@@ -20,12 +21,14 @@ Divisor = Callable[[Any, Any], Any]
 
 
 class BitRows(NamedTuple):
+    """A view of packed bits. `sizes` counts the bits that are set in each row."""
+
     words: np.ndarray
     sizes: np.ndarray
 
 
 class SparseRows(NamedTuple):
-    """`values` are above 0, and `sizes` are their sums in the order of the indices."""
+    """A view of sparse rows with positive `values`. `sizes` are the rows' sums, in index order."""
 
     offsets: np.ndarray
     indices: np.ndarray
@@ -35,7 +38,10 @@ class SparseRows(NamedTuple):
 
 @inline_kernel
 def unshared(own: Any, theirs: Any, shared: Any) -> Any:
-    """Σ|x − y|. In this order it is symmetric, never below 0, and 0 for equal rows."""
+    """Σ|x − y| from two rows' sizes and what they share.
+
+    With the operations in this order, the result is symmetric, never below 0, and 0 for equal rows.
+    """
     return (own - shared) + (theirs - shared)
 
 

@@ -1,4 +1,4 @@
-"""Points in three layouts, dense, sparse and packed bits, and the check of their values."""
+"""Points in three layouts (dense, sparse and packed bits), and the check for unusable values."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ LARGEST = 1e150
 
 @dataclass(frozen=True, eq=False)
 class Points(ABC):
-    """Points under one metric. Rows as they were read become valid through `usable_points`."""
+    """A batch of points under one metric. Raw rows must first go through `usable_points`."""
 
     metric: Metric
 
@@ -49,7 +49,10 @@ class Points(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Dense(Points):
-    """`values` is C-ordered, (n, d), float32 or float64. Haversine holds 3-D unit vectors."""
+    """Points whose `values` are a C-ordered (n, d) matrix of float32 or float64.
+
+    Under haversine the points are unit vectors in three dimensions.
+    """
 
     values: np.ndarray
 
@@ -72,8 +75,11 @@ class Dense(Points):
 
 @dataclass(frozen=True, eq=False)
 class Sparse(Points):
-    """Compressed rows: int64 `offsets` from 0, int64 `indices` that rise within a row, and float64
-    `values`, none of them zero. Indices may be any int64, such as a token's hash. Sets hold ones.
+    """Points in compressed sparse row (CSR) form.
+
+    Row i has the entries from `offsets[i]` to `offsets[i + 1]`, and `offsets` is int64 and starts
+    at 0. `indices` ascend within a row, and may be any int64, such as a token's hash. `values` are
+    float64 and never zero. In a set, every value is 1.
     """
 
     offsets: np.ndarray
@@ -103,7 +109,7 @@ class Sparse(Points):
         return self
 
     def row_sums(self, entries: np.ndarray) -> np.ndarray:
-        """For each row, the sum of its `entries`, which lie as `values` do."""
+        """Each row's sum of `entries`, an array with one entry for each of `values`."""
         sums = np.zeros(len(self))
         filled = np.diff(self.offsets) > 0
         sums[filled] = np.add.reduceat(entries, self.offsets[:-1][filled])
@@ -172,7 +178,7 @@ def concat(blocks: Sequence[Points]) -> Points:
 
 
 def usable_points(raw: Points) -> tuple[Points, Faults]:
-    """The usable rows of `raw`, prepared for its metric, and the mask of the others by reason."""
+    """The usable rows of `raw`, prepared for its metric, and for each fault a mask of its rows."""
     with np.errstate(all="ignore"):
         found = unusable_values(raw) | raw.metric.faults(raw)
     faults = {reason: mask for reason, mask in found.items() if mask.any()}
@@ -182,7 +188,7 @@ def usable_points(raw: Points) -> tuple[Points, Faults]:
 
 
 def unusable_values(raw: Points) -> Faults:
-    """The rows that no metric can use."""
+    """For each kind of value that no metric can use, the mask of the rows that have one."""
     if not isinstance(raw, Dense | Sparse) or raw.values.size == 0:
         return {}
     # One pass clears nearly every block: a NaN or a huge value would show in the sum of squares.
@@ -199,7 +205,7 @@ def unusable_values(raw: Points) -> Faults:
 
 
 def rows_with(raw: Dense | Sparse, marked: np.ndarray) -> np.ndarray:
-    """The mask of the rows that hold a value which `marked` marks."""
+    """The mask of the rows with any marked value. `marked` has the shape of `raw.values`."""
     if not marked.any():
         return np.zeros(len(raw), bool)
     if isinstance(raw, Dense):

@@ -1,4 +1,4 @@
-"""Loops over the coordinates of two points: dense ones in SIMD lanes, sparse ones by index."""
+"""Loops over two points' coordinates: with SIMD if dense, and by merging indices if sparse."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,7 +18,8 @@ PARTIAL_SUMS = 16
 def sum_over_axes(term: Callable[..., Any]) -> Callable[..., float]:
     """A kernel `(a, i, b, j, *rest)` that sums `term(a[i, axis], b[j, axis], *rest)` in float64.
 
-    `term` gets lanes, and maps two zeros to zero.
+    `term` is called with SIMD vectors. It must map two zeros to zero, since zeros pad the last
+    vector.
     """
     term = inline_kernel(term)
 

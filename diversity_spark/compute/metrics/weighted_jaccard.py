@@ -1,7 +1,7 @@
-"""Weighted Jaccard distance, 1 − Σmin / Σmax, for counts; 0 if both rows are all zero.
+"""Weighted Jaccard distance for counts: 1 − Σmin / Σmax, or 0 if both rows are all zero.
 
-It is the Jaccard distance between the areas under two histograms, so it has all of that one's
-properties. Counts are mostly zero, and are always held as sparse rows.
+It equals the Jaccard distance between the areas under two histograms, so it has all the properties
+of the Jaccard distance. Counts are mostly zero, and are always held as sparse rows.
 """
 
 from diversity_spark.compute.metrics.jaccard import Jaccard, union
@@ -11,10 +11,12 @@ from diversity_spark.compute.metrics.points import Dense, Points, Sparse, rows_w
 
 
 class Counts(SparseRows):
-    pass
+    """The view of sparse counts under weighted Jaccard."""
 
 
 class WeightedJaccard(Jaccard):
+    """The Jaccard distance between rows of counts, none of which may be negative."""
+
     name = "weighted-jaccard"
     distances = overlap_distances(union, Counts)
     takes_sets = False

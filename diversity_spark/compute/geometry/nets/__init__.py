@@ -1,5 +1,6 @@
-"""Greedy r-nets on one machine: going through points in order, keep each that no kept one is near.
+"""Greedy r-nets on one machine: keep each point in turn, unless a kept point is nearer than r.
 
-`sweep` is the door. In few dimensions it hashes points into a grid. Otherwise it halves the points
-again and again, and a range search compares the second half with what the first has kept.
+`sweep` is the entry point, and `states` defines its results. In few dimensions it uses the grid of
+`spatial_hash`. Otherwise it halves the points recursively, and compares the second half with the
+points kept from the first, by `range_search` or the approximate `inverted_file`.
 """

@@ -1,7 +1,9 @@
-"""An approximate range search: a point meets only those that are listed in its own cell.
+"""An approximate range search with an inverted file (IVF) index.
 
-Cells are those of k-means, or of random points where there are no means. Each point is listed in
-its few nearest cells, so that a near pair is seldom missed at a border. What it finds is near.
+The points are divided into cells around k-means centers, or around random points where means cannot
+be computed. A query is compared only with the points that are listed in its own cell. Each point is
+listed in its few nearest cells, so a near pair across a border is seldom missed. Every pair that
+the search reports is truly near.
 """
 
 import math
@@ -36,7 +38,10 @@ _BAND_ENTRIES = 2**19
 
 @dataclass(frozen=True, eq=False)
 class InvertedFile:
-    """`cells[i]` are point i's nearest cells, its own first."""
+    """An approximate `Search`, which runs the `exact` search within each of `count` cells.
+
+    `cells[i]` lists point i's nearest cells, with its own cell first.
+    """
 
     exact: BatchSearch
     cells: np.ndarray
@@ -64,13 +69,13 @@ class InvertedFile:
         return found
 
     def _by_cell(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The places in the flattened `cells` in their order, and where each cell's start."""
+        """The positions in the flattened `cells`, sorted by cell, and where each cell starts."""
         sizes = np.bincount(cells.ravel(), minlength=self.count)
         return by_label(np.arange(cells.size), cells.ravel()), np.r_[0, np.cumsum(sizes)]
 
 
 def nearest_centers(points: Points, centers: Points) -> np.ndarray:
-    """For each point its few nearest centers, the nearest first, as far as float32 tells."""
+    """For each point its few nearest centers, nearest first, as ranked in float32."""
     if can_project(points) and can_project(centers):
         frame = frame_of(centers, 1.0)
         values, means = (in_units(each, slice(None), *frame)[0] for each in (points, centers))

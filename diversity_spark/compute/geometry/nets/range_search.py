@@ -1,6 +1,7 @@
-"""Exact range searches: for each of some points, the first of some others that is nearer than r.
+"""Exact range searches: for each query point, the first of some other points that is nearer than r.
 
-Both sides are positions in one block of points, so that what is prepared serves many searches.
+The query points, `rows`, and the `others` are both given as positions in one block of points. So
+the block is prepared once, and then serves many searches.
 """
 
 import itertools
@@ -40,13 +41,13 @@ _PRODUCTS_A_DISTANCE = 20
 _FEWEST_FOR_CELLS = 48
 # Pairs within such cells pass a projection about this many times as often as pairs at large.
 _NEARER_IN_CELLS = 4
-# The others are laid out this much at a time, to be read from the second-level cache. Points that
-# have found their keeper leave after each such band.
+# The other points are laid out this many bytes at a time, so that they are read from the
+# second-level cache. Query points that have found a near point are dropped after each such band.
 _BAND_BYTES = 2**18
 # A search of more pairs than this is done in parts of about so many points, which may share cores.
 # Each part lays the others out again. The parts do not depend on the cores, so results do not.
 _PAIRS_FOR_PARTS, _PART = 2**19, 4096
-# Searches are dealt out to this many calls, so that no core waits long for another.
+# Searches are divided among this many calls, so that no core waits long for another.
 _CALLS = 8
 # Longer than this, in units of the usual length, a point's square would overflow float32.
 _LONGEST = 1e15
@@ -65,7 +66,7 @@ class BatchSearch(Protocol):
 
 
 def all_pairs(searches: BatchSearch, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """The `Search` in which every point meets all the others."""
+    """A `Search` that compares every one of `rows` with all the `others`."""
     is_small = len(rows) * len(others) < _PAIRS_FOR_PARTS or len(rows) < _PART // 8
     parts = 1 if is_small else 2 * (1 + len(rows) // (2 * _PART))
     ends = [len(rows) * part // parts for part in range(parts + 1)]
@@ -76,7 +77,7 @@ def all_pairs(searches: BatchSearch, rows: np.ndarray, others: np.ndarray) -> np
 def in_spans(
     searches: BatchSearch, rows: np.ndarray, others: np.ndarray, spans: np.ndarray
 ) -> np.ndarray:
-    """What `searches` find, on as many cores as are lent."""
+    """Run the searches in `spans` on the available cores. Gives each row a position, or -1."""
     found = np.full(len(rows), -1)
     batches = [spans[call::_CALLS].copy() for call in range(min(_CALLS, len(spans)))]
     spread(lambda own: searches(rows, others, own, found), batches)
@@ -84,7 +85,7 @@ def in_spans(
 
 
 def by_screens(points: Points, radius: float) -> BatchSearch:
-    """For any metric: the screens of farthest-first, which stop at the first gap below a floor."""
+    """A search for any metric, by farthest-first's screens, which stop at the first near point."""
 
     def searches(
         rows: np.ndarray, others: np.ndarray, spans: np.ndarray, found: np.ndarray
@@ -99,6 +100,7 @@ def by_screens(points: Points, radius: float) -> BatchSearch:
 
 
 def can_project(points: Points) -> TypeGuard[Dense]:
+    """Whether `Projection` can search these points."""
     return isinstance(points, Dense) and (points.metric.norm == 2 or points.metric.form == COSINE)
 
 
@@ -106,10 +108,11 @@ def can_project(points: Points) -> TypeGuard[Dense]:
 class Projection:
     """A search that rules out nearly all pairs on the points' first principal axes, in float32.
 
-    A projection never lengthens a distance. So where the projections are farther apart than r, by
-    more than rounding explains, the points are too; any other pair is measured exactly. A point has
-    its projection p in `values`, and in `halves` h = |p|²/2 less its share of r²/2 and of the
-    rounding. Two points may be near only if p·p' ≥ h + h'.
+    A projection never lengthens a distance. So if two projections are more than r apart, by more
+    than rounding can explain, then so are the two points. Every other pair is measured exactly.
+
+    `values` has each point's projection p. `halves` has h = |p|²/2, less the point's share of r²/2
+    and of the allowance for rounding. Two points can be near only if p·p' ≥ h + h'.
     """
 
     points: Dense
@@ -154,7 +157,7 @@ class Projection:
 
 
 def frame_of(points: Dense, no_spread: float) -> tuple[np.ndarray, float]:
-    """The points' middle, and their usual distance from it, or `no_spread` in place of 0."""
+    """The points' median, and their median distance from it, or `no_spread` if that is 0."""
     few = slice(None, None, 1 + len(points) // _TRIED)
     places = points.values[few] * _scales(points, few)[:, None]
     middle = np.median(places, axis=0)
@@ -164,7 +167,11 @@ def frame_of(points: Dense, no_spread: float) -> tuple[np.ndarray, float]:
 def in_units(
     points: Dense, band: slice, middle: np.ndarray, unit: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As float32 around the middle, with their squares. One that is too long may be near any."""
+    """The points in `band` as float32 offsets from `middle` in `unit`s, and their squared lengths.
+
+    A point that is too long for float32 gets values that make it count as possibly near to any
+    point.
+    """
     rows = points.view.values[band]
     values = np.empty(rows.shape, np.float32)
     _fill_units(rows, _scales(points, band), middle, 1 / unit, values)
@@ -176,7 +183,7 @@ def in_units(
 
 
 def _scales(points: Dense, band: slice) -> np.ndarray:
-    """With its values times this, the straight line between two points orders their distance."""
+    """The factor on each point's values after which Euclidean distance ranks pairs correctly."""
     return (
         points.view.scales[band].copy()
         if points.metric.form == COSINE
@@ -185,9 +192,10 @@ def _scales(points: Dense, band: slice) -> np.ndarray:
 
 
 def _principal_axes(sample: np.ndarray, square: float, in_cells: bool) -> np.ndarray | None:
-    """As many orthonormal columns as make a search cheapest; None if that is all of them.
+    """The principal axes, in the number that makes a search cheapest; None if that is all axes.
 
-    They come from two rounds of subspace iteration (Halko, Martinsson and Tropp).
+    The axes are orthonormal columns, from two rounds of subspace iteration (Halko, Martinsson and
+    Tropp).
     """
     width, fewest = sample.shape[1], _FEWEST_FOR_CELLS if in_cells else 0
     if not (widths := [count for count in _WIDTHS if fewest <= count < width * 0.75]):
@@ -249,7 +257,7 @@ def _search(
     scratch: _Scratch,
     found: np.ndarray,
 ) -> None:
-    """`scratch` starts with the `left` points that are still sought for, and their places."""
+    """Search `others` for the first `left` query points in `scratch`, and write to `found`."""
     (view, radius, values, halves), (tiles, floors), (rows, places, products) = (
         search,
         band,

@@ -1,4 +1,8 @@
-"""A sweep in up to four dimensions, in constant time a point: kept points are hashed by cell."""
+"""The greedy sweep in up to four dimensions, in constant time for each point.
+
+Kept points are stored in a hash table by grid cell, so a point is compared only with the kept
+points in the cells around it.
+"""
 
 import math
 from typing import TypeGuard
@@ -26,6 +30,7 @@ _Slots = tuple[View, np.ndarray]
 
 
 def suits(points: Points) -> TypeGuard[Dense]:
+    """Whether `sweep_by_cells` can handle these points."""
     narrow = isinstance(points, Dense) and 0 < points.values.shape[1] <= MOST_AXES
     return narrow and points.metric.norm is not None
 
@@ -38,7 +43,7 @@ def sweep_by_cells(
     states: np.ndarray,
     keepers: np.ndarray,
 ) -> None:
-    """As `sweep`, into `states` and `keepers`."""
+    """Do what `sweep.sweep` does, and write the results to `states` and `keepers`."""
     # No coordinate of two near points differs by more.
     reach = float(points.metric.chord_range(radius)[1]) * (1 + 1e-9) + 1e-150
     usual = float(np.median(np.abs(points.values[:: 1 + len(points) // 64])))

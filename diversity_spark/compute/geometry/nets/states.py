@@ -1,4 +1,4 @@
-"""What a sweep knows of each point, and the rule by which that changes."""
+"""The states that a point can have in a greedy sweep, and the rule by which its state changes."""
 
 from diversity_spark.compute.kernels.jit import inline_kernel
 
@@ -13,7 +13,7 @@ OPEN, EXPOSED, PASSIVE, KEPT, DROPPED, UNDECIDED = range(6)
 
 @inline_kernel
 def outcome(state: int, near_kept: bool, near_undecided: bool) -> int:
-    """The state of a point that is not KEPT, given what earlier points it is near."""
+    """The new state of a point that is not KEPT, given the states of earlier points near it."""
     if near_kept:
         return DROPPED
     if state == PASSIVE:
