@@ -89,11 +89,11 @@ def approximate_clusters(points: Points, centers: Points) -> tuple[np.ndarray, n
 
     The center is the nearest one for every point that could have the largest distance of all.
     """
-    if (thin := grid_subsample(points, centers)) is None:
+    if (found := grid_subsample(points, centers)) is None:
         return two_nearest(points, centers)[:2]
     points, centers = to_common_layout(points, centers)
-    owners, reached, _ = two_nearest(points.take(thin[0]), centers)
-    owners, gaps = owners[thin[1]], np.empty(len(points))
+    owners, reached, _ = two_nearest(points.take(found[0]), centers)
+    owners, gaps = owners[found[1]], np.empty(len(points))
     measure_to(points.view, centers.view, owners, gaps)
     far = np.flatnonzero(gaps > reached.max())
     if len(far):
@@ -102,18 +102,18 @@ def approximate_clusters(points: Points, centers: Points) -> tuple[np.ndarray, n
 
 
 def top_sums(
-    points: Points, anchors: Points, k: int, floor: float, thin: bool
+    points: Points, anchors: Points, k: int, floor: float, subsample: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The positions of some points, and their summed distances to `anchors`.
 
-    The result includes every point whose sum is above `floor`. If `thin`, it is only sure to
+    The result includes every point whose sum is above `floor`. With `subsample`, it need only
     include the k largest of those sums, and stand-ins take the place of the rest. That is safe
     because a point's sum exceeds its stand-in's by at most their distance times the number of
     anchors.
     """
     rows = may_sum_above(points, anchors, floor)
     points = points if len(rows) == len(points) else points.take(rows)
-    if not thin or (found := grid_subsample(points, anchors)) is None or len(found[0]) < k:
+    if not subsample or (found := grid_subsample(points, anchors)) is None or len(found[0]) < k:
         return rows, distance_sums(points, anchors)
     kept, stand_ins = found
     sample, gaps = points.take(kept), np.empty(len(points))

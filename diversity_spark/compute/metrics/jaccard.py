@@ -1,4 +1,4 @@
-"""Jaccard distance: 1 − |A ∩ B| / |A ∪ B| for the sets A and B, or 0 if both are empty."""
+"""Jaccard distance: 1 − |intersection| / |union| of two sets, or 0 if both are empty."""
 
 from typing import Any
 

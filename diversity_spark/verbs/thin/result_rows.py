@@ -27,11 +27,12 @@ from diversity_spark.verbs.thin.decisions import (
     DROPPED_COLUMNS,
     DecisionJoin,
     Decisions,
+    DecisionSource,
     decisions_in,
     rows_of,
 )
 from diversity_spark.verbs.thin.distributed_net import MarkedShards
-from diversity_spark.verbs.thin.input_summary import InputSummary
+from diversity_spark.verbs.thin.input_summary import InputSummary, RowLocations
 from diversity_spark.verbs.thin.region_tasks import RowState
 
 
@@ -46,7 +47,7 @@ class ResultRows:
     row_state: RowState
     input: Input
     join: DecisionJoin
-    sources: Sequence[Any]
+    sources: Sequence[DecisionSource]
     id: str | None
 
     @classmethod
@@ -141,7 +142,7 @@ def _block_of(ids: np.ndarray) -> Block:
 
 
 def _rows_among(
-    open_shard: Open, locations: Any, ids: np.ndarray, shard: int, items: Any
+    open_shard: Open, locations: RowLocations, ids: np.ndarray, shard: int, items: Iterator[Any]
 ) -> list[pa.Table]:
     own = Decisions(ids[locations.shards_of(ids) == shard])
     return list(rows_of(open_shard, locations, shard, chain([own], items)))

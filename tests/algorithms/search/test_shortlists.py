@@ -157,7 +157,7 @@ def test_a_thinned_scan_for_sums_finds_the_largest(metric):
     rows = plain.raw_rows(np.random.default_rng(23), 2000, "clustered", metric)
     points, sums = plain.as_points(rows, metric), plain.matrix(rows, metric)[:, :4].sum(axis=1)
     anchors, block = points.take(slice(4)), Block(points, np.arange(2000))
-    measured, found = top_sums(points, anchors, 30, 0.0, thin=True)
+    measured, found = top_sums(points, anchors, 30, 0.0, subsample=True)
     assert len(set(measured)) == len(measured) < 0.6 * len(rows)
     assert found == pytest.approx(sums[measured])
     largest = LargestSums(anchors, 30, 0.0).over_block(block)

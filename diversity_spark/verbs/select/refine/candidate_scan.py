@@ -62,15 +62,15 @@ class CandidateScan(Pass[Candidates]):
     """The pass that finds the best row of each slot, with `strata` slots a pick in each set.
 
     `sampler` ranks rows for the objectives that keep neighbours apart, and is None for those that
-    sum distances. If `thins` is set, a row may be skipped if it has a very close neighbour in its
-    block.
+    sum distances. If `subsamples` is set, a row may be skipped if it has a very close neighbour
+    in its block.
     """
 
     problem: Problem
     picks: Block
     strata: int
     sampler: CandidateSampler | None
-    thins: bool
+    subsamples: bool
 
     @classmethod
     def around(
@@ -79,7 +79,7 @@ class CandidateScan(Pass[Candidates]):
         picks: Block,
         rows: int,
         room: int,
-        thins: bool,
+        subsamples: bool,
         rng: np.random.Generator,
     ) -> "CandidateScan":
         """The scan of an input of `rows` rows, which returns at most about `room` candidates."""
@@ -88,7 +88,7 @@ class CandidateScan(Pass[Candidates]):
         if problem.objective.family is Family.SPACING:
             sampler = CandidateSampler.around(picks.points, strata, rows, rng)
         # The tasks need only the picks' points and tags, so do not send them the whole rows.
-        return cls(problem, replace(picks, rows=None), strata, sampler, thins)
+        return cls(problem, replace(picks, rows=None), strata, sampler, subsamples)
 
     def over_block(self, block: Block) -> Candidates:
         return self._by_clearance(block, self.sampler) if self.sampler else self._by_sum(block)
@@ -114,7 +114,7 @@ class CandidateScan(Pass[Candidates]):
         A row is ranked by its clearance: its distance to the nearest pick other than the one that
         it would replace. Under conditions, scores and `--away-from` rows count towards that figure.
         """
-        problem, block = self.problem, self._thinned(block) if self.thins else block
+        problem, block = self.problem, self._subsampled(block) if self.subsamples else block
         if problem.is_plain:
             slots, rows, clearances = sampler.winners(block.points)
             return self._best_of_slots(block.take(rows), slots, clearances)
@@ -161,7 +161,7 @@ class CandidateScan(Pass[Candidates]):
             problem.fixed :
         ].min()
         floor = (weakest - (problem.k - 1) * problem.scoring.top) / problem.scale
-        return LargestSums(points, problem.k, float(floor), self.thins and problem.is_plain)
+        return LargestSums(points, problem.k, float(floor), self.subsamples and problem.is_plain)
 
     def _leaders(self, block: Block, sums: np.ndarray) -> Block:
         if self.problem.is_plain:
@@ -200,7 +200,7 @@ class CandidateScan(Pass[Candidates]):
         at_limit = full | (counts <= self.problem.quota.at_least)
         return np.asarray(np.append(np.where(at_limit, firsts, -1), -1)[np.asarray(known)])
 
-    def _thinned(self, block: Block) -> Block:
+    def _subsampled(self, block: Block) -> Block:
         """The block without most rows that have a very close neighbour. Rare groups stay whole."""
         thin = None if SCORE in block.tags else grid_subsample(block.points, self.picks.points)
         if thin is None:

@@ -63,16 +63,16 @@ class SearchStage:
     """One stage of local search and scans.
 
     `effort` is the stage's work in the unit of `Budget`, which all its searches share. `scans` is
-    the most scans for candidates. If `thins` is set, a scan of a very large input considers only a
-    subsample of the rows in crowded regions.
+    the most scans for candidates. If `subsamples` is set, a scan of a very large input considers
+    only a subsample of the rows in crowded regions.
     """
 
     effort: float
     scans: int
-    thins: bool
+    subsamples: bool
 
 
-_NORMAL, _BEST = SearchStage(1.0, 2, thins=True), SearchStage(5.0, 4, thins=False)
+_NORMAL, _BEST = SearchStage(1.0, 2, subsamples=True), SearchStage(5.0, 4, subsamples=False)
 STAGES = {"fast": (), "normal": (_NORMAL,), "best": (_NORMAL, _BEST)}
 
 
@@ -294,8 +294,8 @@ class _Refinement:
         """Scan for candidates and add them to the pool. The bounds' passes share the reading."""
         problem, rows = self.problem, dataset.usable_rows
         room = dataset.memory // (8 * dataset.row_bytes)
-        thins = stage.thins and rows > _CROWDED_ROWS
-        scan = CandidateScan.around(problem, self.picks, rows, room, thins, self.rng)
+        subsamples = stage.subsamples and rows > _CROWDED_ROWS
+        scan = CandidateScan.around(problem, self.picks, rows, room, subsamples, self.rng)
         passes = Together([each for each in (scan, bound_scan, cells) if each])
         found, *for_bounds = dataset.scan(passes, "Scanning for better rows")
         self.pool = self._extend(self.pool, join([found.leaders, found.rows]))
@@ -368,20 +368,20 @@ class _Refinement:
     def _bound_by_volume(self, boxes: Boxes, work: float) -> None:
         objective, k = self._spacing, self.problem.k
         known = self.distance_bound / objective.pairs(k)
-        if room := measure_volume(boxes, k, known, objective.stretch, work):
-            self._bound_by_spacing(room.closest_pair_bounds(k), room)
+        if volume := measure_volume(boxes, k, known, objective.stretch, work):
+            self._bound_by_spacing(volume.closest_pair_bounds(k), volume)
 
-    def _bound_by_spacing(self, apart: np.ndarray, room: VolumeProfile | None) -> None:
+    def _bound_by_spacing(self, apart: np.ndarray, volume: VolumeProfile | None) -> None:
         """Tighten the bounds, given bounds on closest pairs.
 
         `apart[j - 2]` bounds the distance between the closest two of any j rows, for j from 2 to k.
-        `room` is what the volume bound measured, if `apart` comes from that bound.
+        `volume` is what the volume bound measured, if `apart` comes from that bound.
         """
         problem = self.problem
         if not problem.is_edge:
             few = closest_pair_bounds(self.cover, min(problem.k, _FEW_ROWS))
             apart = np.minimum(apart, np.pad(few, (0, len(apart) - len(few)), "edge"))
-        self._tighten(self._spacing.spacing_bound(apart, room))
+        self._tighten(self._spacing.spacing_bound(apart, volume))
         if problem.is_edge and problem.scoring.weight:
             self.scored_bound = min(
                 self.scored_bound, bounds.lowest_scores_bound(problem, apart, self.bonuses)

@@ -56,14 +56,14 @@ class LargestSums(ScanBound[np.ndarray]):
     anchors: Points
     k: int
     floor: float
-    thins: bool = True
+    subsamples: bool = True
 
     def above_floor(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """The positions of the rows whose sums exceed the floor, and those sums.
 
-        If `thins` is set, they include the k largest, but only a sample of the others.
+        If `subsamples` is set, they include the k largest, but only a sample of the others.
         """
-        rows, sums = top_sums(block.points, self.anchors, self.k, self.floor, self.thins)
+        rows, sums = top_sums(block.points, self.anchors, self.k, self.floor, self.subsamples)
         return rows[sums > self.floor], sums[sums > self.floor]
 
     def padded(self, sums: np.ndarray) -> np.ndarray:
