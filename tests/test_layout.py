@@ -1,6 +1,7 @@
 """Rules for the source tree that neither ruff nor import-linter holds."""
 
 import ast
+import re
 from collections import defaultdict
 from pathlib import Path
 
@@ -36,3 +37,14 @@ def test_the_folders_of_tests_mirror_the_packages():
     }
     # These two test deployments of the whole product.
     assert unmatched == {"cluster", "compose"}
+
+
+def test_the_architecture_page_names_files_and_functions_that_exist():
+    page = TESTS.with_name("docs").joinpath("architecture.md").read_text(encoding="utf-8")
+    for path in re.findall(r"`([\w/]+(?:/|\.py))`", page):
+        assert (PACKAGE / path).exists() or TESTS.parent.joinpath(path).exists(), path
+    steps = re.findall(r"\| `([\w/]+\.py)` \| `([\w.]+)`", page)
+    assert len(steps) > 20
+    for path, name in steps:
+        defined = {getattr(node, "name", None) for node in ast.walk(MODULES[path])}
+        assert set(name.split(".")) <= defined, name
