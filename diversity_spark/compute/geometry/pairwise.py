@@ -1,4 +1,7 @@
-"""Distances between blocks of points, in float64 with the bits of `distance`, and their cost."""
+"""Matrices and sums of distances between blocks of points, and estimates of what they cost.
+
+Every distance is a float64 that equals the result of `distance` to the bit.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -11,23 +14,27 @@ from numba.extending import overload
 from diversity_spark.compute.geometry import pairwise_tiles
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.metrics.distance import distance
-from diversity_spark.compute.metrics.metric import PLAIN
+from diversity_spark.compute.metrics.metric import PLAIN, View
 from diversity_spark.compute.metrics.points import Dense, Points, Sparse, to_common_layout
 
-# A search holds the whole matrix of up to this many points (34 MB), and measures more on demand.
+# A search holds the distance matrix of up to this many points (34 MB). With more points, it
+# computes each distance when it needs it.
 MATRIX_POINTS = 2048
 # Distances in one band of a matrix: more take memory, fewer take more calls.
 BAND_ENTRIES = 2**20
-# Tiles must be laid out first, which pays only for this many points a side and this much work.
+# The tiled kernel first copies the points. That pays only with this many points on each side, and
+# where the plain loop would take this long.
 _FEWEST_FOR_TILES, _PLAIN_NANOSECONDS = 8, 3e5
-# A tuned kernel takes seconds to compile, which a small job would never win back. No one call shows
-# how large the job is, so the plain loop serves until this many such calls' worth is asked for.
+# A tuned kernel takes seconds to compile, which a small job would never win back. One call does not
+# show how large the job is, so the plain loop is used until the calls that could have used the
+# tuned kernel add up to this many times `_PLAIN_NANOSECONDS`.
 _PLAIN_CALLS = 500
+# The pairs in such calls so far, for each tuned kernel.
 _pairs_so_far = Counter[str]()
 
 
 def pairwise(a: Points, b: Points) -> np.ndarray:
-    """The (len(a), len(b)) matrix of distances. The caller keeps it small."""
+    """The (len(a), len(b)) matrix of distances. The caller must see that it fits in memory."""
     out = np.empty((len(a), len(b)))
     _fill(*to_common_layout(a, b), out=out, add=False)
     return out
@@ -41,6 +48,7 @@ def distance_sums(points: Points, picks: Points) -> np.ndarray:
 
 
 def _fill(*sides: Points, out: np.ndarray, add: bool) -> None:
+    """Fill `out` with the distances between the two `sides`, or with column sums if `add`."""
     a, b = sides
     many = min(len(a), len(b)) >= _FEWEST_FOR_TILES
     if many and pairwise_tiles.suits(a) and worth_compiling("tiles", a, len(a) * len(b)):
@@ -52,7 +60,11 @@ def _fill(*sides: Points, out: np.ndarray, add: bool) -> None:
 
 
 def worth_compiling(kernel: str, points: Points, pairs: int) -> bool:
-    """For this call, and for the process so far. The kernel must give the plain loop's bits."""
+    """Whether a call over `pairs` should use the tuned `kernel`, which may have to be compiled.
+
+    The call must be large enough, and so must the sum of such calls in this process. The answer
+    thus depends on earlier calls, so the kernel must give the plain loop's result to the bit.
+    """
     if not worth_tuning(points, pairs, _PLAIN_NANOSECONDS):
         return False
     _pairs_so_far[kernel] += pairs
@@ -60,14 +72,14 @@ def worth_compiling(kernel: str, points: Points, pairs: int) -> bool:
 
 
 @noalloc_kernel
-def _fill_pairwise(a: Any, b: Any, out: np.ndarray) -> None:
+def _fill_pairwise(a: View, b: View, out: np.ndarray) -> None:
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             out[i, j] = distance(a, i, b, j)
 
 
 @noalloc_kernel
-def _fill_summed(a: Any, b: Any, count: int, sums: np.ndarray) -> None:
+def _fill_summed(a: View, b: View, count: int, sums: np.ndarray) -> None:
     for i in range(len(sums)):
         total = 0.0
         for j in range(count):
@@ -76,14 +88,14 @@ def _fill_summed(a: Any, b: Any, count: int, sums: np.ndarray) -> None:
 
 
 @noalloc_kernel
-def measure_to(points: Any, centers: Any, owners: np.ndarray, gaps: np.ndarray) -> None:
-    """Fill `gaps` with each point's distance to the one of `centers` that `owners` gives it."""
+def measure_to(points: View, centers: View, owners: np.ndarray, gaps: np.ndarray) -> None:
+    """Fill `gaps` with each point's distance to its owner, `centers[owners[i]]`."""
     for i in range(len(gaps)):
         gaps[i] = distance(points, i, centers, owners[i])
 
 
-def between(space: Any, i: int, j: int) -> float:
-    """The distance from point `i` to point `j` of what `distance_lookup` returned."""
+def between(space: np.ndarray | View, i: int, j: int) -> float:
+    """The distance from point `i` to point `j` in a `space` that `distance_lookup` returned."""
     return space[i, j] if isinstance(space, np.ndarray) else distance(space, i, space, j)
 
 
@@ -97,13 +109,13 @@ def _compiled_between(space: Any, i: Any, j: Any) -> Callable[..., float]:
     return lambda space, i, j: distance(space, i, space, j)
 
 
-def distance_lookup(points: Points, limit: int = MATRIX_POINTS) -> Any:
-    """`points` as `between` takes them: their matrix, if they are at most `limit`."""
+def distance_lookup(points: Points, limit: int = MATRIX_POINTS) -> np.ndarray | View:
+    """The `space` for `between`: the distance matrix of up to `limit` points, else their view."""
     return distance_matrix(points) if len(points) <= limit else points.view
 
 
 def distance_matrix(points: Points) -> np.ndarray:
-    """All distances, symmetric to the last bit so that no search can go round in circles."""
+    """The matrix of all distances. It is symmetric to the last bit, so that no search can cycle."""
     distances = pairwise(points, points)
     for start in range(0, len(points), 128):
         band, later = slice(start, start + 128), slice(start + 128, None)
@@ -113,7 +125,7 @@ def distance_matrix(points: Points) -> np.ndarray:
 
 
 def distance_bands(rows: Points, columns: Points) -> Iterator[tuple[slice, np.ndarray]]:
-    """The matrix of distances, a few rows at a time."""
+    """Yield the matrix of distances in bands, each with the slice of `rows` that it covers."""
     height = max(32, BAND_ENTRIES // max(1, len(columns)))
     for start in range(0, len(rows), height):
         band = slice(start, min(start + height, len(rows)))
@@ -121,20 +133,21 @@ def distance_bands(rows: Points, columns: Points) -> Iterator[tuple[slice, np.nd
 
 
 def distance_cost(points: Points) -> float:
-    """The work in one distance: roughly its nanoseconds."""
+    """The work of computing one distance, roughly in nanoseconds."""
     per_byte = 0.5 if isinstance(points, Sparse) else 0.05
     return 3 + per_byte * points.nbytes / max(1, len(points))
 
 
 def bulk_cost(points: Points) -> float:
-    """The work in one distance of a large matrix, which is less for dense points."""
+    """The work of one distance in a large matrix. Dense points are cheaper in bulk."""
     return 3 + distance_cost(points) / 4 if isinstance(points, Dense) else distance_cost(points)
 
 
 def worth_tuning(points: Points, pairs: int, nanoseconds: float) -> bool:
-    """Whether there are tuned kernels, and a plain loop over `pairs` would take over `nanoseconds`.
+    """Whether the metric has tuned kernels, and a plain loop over `pairs` exceeds `nanoseconds`.
 
-    The loop adds a nanosecond to each distance. Small inputs thus compile nothing more.
+    The loop is taken to add a nanosecond to each distance. Small inputs keep to the plain loop, so
+    they compile no tuned kernel.
     """
     return points.metric.form != PLAIN and pairs * (distance_cost(points) + 1) > nanoseconds
 

@@ -1,17 +1,17 @@
-"""Holding BLAS to one thread: the engines spread work over cores themselves."""
+"""Limiting BLAS to one thread, since the engines spread work over the cores themselves."""
 
 import functools
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import ExitStack, contextmanager
 
 import numpy  # noqa: F401  Loads the BLAS that the controller has to find.
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
+# The number of open `one_thread` blocks, and the limit that the first of them set.
 _holders = 0
-_limit: Any = None
+_limit = ExitStack()
 
 
 @functools.cache
@@ -23,13 +23,13 @@ def _blas() -> ThreadpoolController:
 def one_thread() -> Iterator[None]:
     """Run BLAS on one thread inside the block.
 
-    The setting belongs to the whole process, so the first holder sets it and the last to leave,
-    on whichever thread, restores the user's.
+    The setting belongs to the whole process, so the first block to start sets it, and the last
+    block to end, on whichever thread, restores the user's setting.
     """
-    global _holders, _limit
+    global _holders
     with _lock:
         if not _holders:
-            _limit = _blas().limit(limits=1)
+            _limit.callback(_blas().limit(limits=1).restore_original_limits)
         _holders += 1
     try:
         yield
@@ -37,4 +37,4 @@ def one_thread() -> Iterator[None]:
         with _lock:
             _holders -= 1
             if not _holders:
-                _limit.restore_original_limits()
+                _limit.close()

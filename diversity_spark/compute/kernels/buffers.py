@@ -1,8 +1,8 @@
-"""Arrays for kernels: on cache lines, and in memory that has been touched before.
+"""Working arrays for kernels: aligned to cache lines, and in reused memory if they are large.
 
-The system clears each fresh page at its first use, which costs as much as filling it. So large
-buffers are lent, come back when their last view is gone, and are freed once none is asked for.
-On Arrow's allocator instead, a job of 20 million rows took a fifth longer.
+The system clears each fresh page at its first use, which costs as much as filling it. So a large
+buffer returns to a pool when its last view is gone, and the pool is emptied when no buffer has been
+asked for in a while. On Arrow's allocator instead, a job of 20 million rows took a fifth longer.
 """
 
 import math
@@ -14,62 +14,69 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+# The shape and the type of an array.
 Layout = tuple[tuple[int, ...], Any]
 
-_LINE = 64
+_CACHE_LINE_BYTES = 64
 # The C library keeps and reuses smaller buffers by itself.
-_LEAST_LENT_BYTES = 2**22
+_LEAST_POOLED_BYTES = 2**22
 # Long enough to span the gap between two tasks; longer would hold memory after a job.
 _IDLE_SECONDS = 2.0
 
 
-def aligned(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
-    """Zeros that start on a cache line; a load that straddles two lines costs double."""
+def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
+    """An array of zeros that starts on a cache line. A load across two lines costs double."""
     layouts = [(shape, dtype)]
-    return _carve(np.zeros(_room_for(layouts), np.uint8), layouts)[0]
+    return _split_into_arrays(np.zeros(_buffer_size(layouts), np.uint8), layouts)[0]
 
 
 def borrow(purpose: str, layouts: Sequence[Layout]) -> list[np.ndarray]:
-    """An aligned array of any content for each shape and type, all in one buffer.
+    """An aligned, uninitialised array for each layout, all in one buffer.
 
-    Untouched room costs nothing. A buffer keeps to one `purpose`, so that it stays untouched.
+    Pages that are never written take no memory, so a caller may ask for more than it will use. A
+    buffer is reused only for the same `purpose`, so that its unused pages stay unused.
     """
-    size = _room_for(layouts)
-    small = size < _LEAST_LENT_BYTES
-    return _carve(np.empty(size, np.uint8) if small else _lender.lend(purpose, size), layouts)
+    size = _buffer_size(layouts)
+    raw = np.empty(size, np.uint8) if size < _LEAST_POOLED_BYTES else _pool.lend(purpose, size)
+    return _split_into_arrays(raw, layouts)
 
 
 def _nbytes(layout: Layout) -> int:
     return int(math.prod(layout[0]) * np.dtype(layout[1]).itemsize)
 
 
-def _room_for(layouts: Sequence[Layout]) -> int:
-    return sum(_nbytes(layout) + _LINE for layout in layouts)
+def _buffer_size(layouts: Sequence[Layout]) -> int:
+    return sum(_nbytes(layout) + _CACHE_LINE_BYTES for layout in layouts)
 
 
-def _carve(raw: np.ndarray, layouts: Sequence[Layout]) -> list[np.ndarray]:
+def _split_into_arrays(raw: np.ndarray, layouts: Sequence[Layout]) -> list[np.ndarray]:
     arrays, end, address = [], 0, raw.ctypes.data
     for shape, dtype in layouts:
-        start = end + -(address + end) % _LINE
+        start = end + -(address + end) % _CACHE_LINE_BYTES
         end = start + _nbytes((shape, dtype))
         arrays.append(raw[start:end].view(dtype).reshape(shape))
     return arrays
 
 
-class _Lender:
-    """It takes no lock, since buffers come back in finalizers, and a process may fork."""
+class _BufferPool:
+    """The large buffers that are not in use, by purpose, and a thread that frees them when idle.
+
+    The pool takes no lock, since buffers come back in finalizers, and a process may fork.
+    """
 
     def __init__(self) -> None:
         self._spare: defaultdict[str, list[np.ndarray]] = defaultdict(list)
         self._last_lent = 0.0
-        self._sweeper = threading.Thread()
+        self._cleaner = threading.Thread()
 
     def lend(self, purpose: str, size: int) -> np.ndarray:
+        """`size` bytes, which return to the pool when their last view is gone."""
         self._last_lent = time.monotonic()
-        if not self._sweeper.is_alive():
-            self._sweeper = sweeper = threading.Thread(target=self._sweep, daemon=True)
-            sweeper.start()
+        if not self._cleaner.is_alive():
+            self._cleaner = cleaner = threading.Thread(target=self._free_when_idle, daemon=True)
+            cleaner.start()
         spare = self._spare[purpose]
         try:
             buffer = spare.pop()
@@ -87,10 +94,10 @@ class _Lender:
         if time.monotonic() < self._last_lent + _IDLE_SECONDS:
             self._spare[purpose].append(buffer)
 
-    def _sweep(self) -> None:
+    def _free_when_idle(self) -> None:
         while (wait := self._last_lent + _IDLE_SECONDS - time.monotonic()) > 0:
             time.sleep(wait)
         self._spare.clear()
 
 
-_lender = _Lender()
+_pool = _BufferPool()

@@ -1,6 +1,7 @@
-"""Spreading one task's kernels over cores, where its engine lends it some.
+"""Spreading the kernels of one task over several threads, if its engine lends it a thread pool.
 
-The local engine does, so that a job of few tasks still fills the machine. A Spark task has one.
+The local engine lends its pool, so that a job of few tasks still fills the machine. A Spark task
+has one core, and does its parts in turn.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -17,7 +18,7 @@ _lent: ContextVar[Executor | None] = ContextVar("lent threads", default=None)
 
 @contextmanager
 def lending(threads: Executor | None) -> Iterator[None]:
-    """Inside the block, `spread` on this thread uses `threads`."""
+    """Let `spread` use `threads` when this thread calls it inside the block."""
     token = _lent.set(threads)
     try:
         yield
@@ -26,13 +27,13 @@ def lending(threads: Executor | None) -> Iterator[None]:
 
 
 def spread(work: Callable[[T], R], parts: Iterable[T]) -> list[R]:
-    """The results of `work` on independent `parts`, in their order."""
+    """Run `work` on each of the independent `parts`, and return the results in their order."""
     threads, parts = _lent.get(), list(parts)
     if threads is None or len(parts) < 2:
         return [work(part) for part in parts]
 
     def alone(part: T) -> R:
-        # A lent thread that waited for others could leave none to do the work.
+        # A part must not spread further: if all the pool's threads waited, none would do the work.
         with lending(None):
             return work(part)
 
@@ -40,5 +41,5 @@ def spread(work: Callable[[T], R], parts: Iterable[T]) -> list[R]:
 
 
 def bands(count: int, size: int) -> list[slice]:
-    """Slices of at most `size` that cover `count` rows."""
+    """Consecutive slices of at most `size` rows that cover `count` rows."""
     return [slice(start, start + size) for start in range(0, count, size)]

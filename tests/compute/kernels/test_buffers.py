@@ -12,8 +12,8 @@ LARGE = [((2**20, 3), np.float64), ((7,), np.int32)]
 
 
 @pytest.fixture(autouse=True)
-def own_lender(monkeypatch):
-    monkeypatch.setattr(buffers, "_lender", buffers._Lender())
+def own_pool(monkeypatch):
+    monkeypatch.setattr(buffers, "_pool", buffers._BufferPool())
     monkeypatch.setattr(buffers, "_IDLE_SECONDS", 60)
 
 

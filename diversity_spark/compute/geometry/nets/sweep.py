@@ -1,9 +1,12 @@
-"""The greedy sweep: each point in turn is dropped if an earlier kept one is near, or else kept."""
+"""The greedy sweep that builds a net: a point is kept unless an earlier kept point is near it.
+
+Points in few dimensions use a spatial hash. Other points are halved recursively, so that most of
+the work is done by range searches between two large sets of points.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -27,11 +30,12 @@ from diversity_spark.compute.geometry.nets.states import (
 )
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.metrics.distance import distance
+from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.points import Points
 
 # Up to this many points are measured against each other one by one, which needs no search.
 _LEAF = 64
-# With fewer pairs than these for each point, a projection and cells cost more than they save.
+# With fewer pairs a point than these, a projection and an inverted file cost more than they save.
 _PAIRS_FOR_PROJECTION, _PAIRS_FOR_CELLS = 500, 4000
 
 
@@ -44,10 +48,10 @@ def sweep(
     exact: bool = True,
     progress: Callable[[int], None] | None = None,
 ) -> np.ndarray:
-    """Settle the int8 `states` of the points in `order`, and give each one's keeper, or -1.
+    """Visit the points in `order` and update their int8 `states`. Returns their keepers, or -1.
 
-    A point's keeper is an earlier kept point of its group that is nearer than `radius`. Unless the
-    sweep is `exact`, it may miss that there is one. `progress` is told how many points are done.
+    A point's keeper is an earlier kept point of its group that is nearer than `radius`. A sweep
+    that is not `exact` may miss a keeper. `progress` is called with the number of points done.
     """
     keepers = np.full(len(points), -1)
     if not radius or not len(order):
@@ -68,15 +72,16 @@ def sweep(
             for s in (KEPT, PASSIVE)
         )
         search = _search(points, radius, float(tested @ keeping) / len(points), exact)
-        halving = _Halving(points, radius, states, keepers, search, progress)
+        recursion = _RecursiveSweep(points, radius, states, keepers, search, progress)
         for group in long:
-            halving.settle(
+            recursion.settle(
                 order[starts[group] : starts[group + 1]], int(starts[group]), int(starts[group + 1])
             )
     return keepers
 
 
 def _search(points: Points, radius: float, pairs_a_point: float, exact: bool) -> Search:
+    """Choose the range search for a sweep that compares each point with `pairs_a_point` others."""
     by_cells = not exact and pairs_a_point >= _PAIRS_FOR_CELLS
     search = by_screens(points, radius)
     if can_project(points) and pairs_a_point >= _PAIRS_FOR_PROJECTION:
@@ -85,7 +90,13 @@ def _search(points: Points, radius: float, pairs_a_point: float, exact: bool) ->
 
 
 @dataclass(frozen=True, eq=False)
-class _Halving:
+class _RecursiveSweep:
+    """A sweep by divide and conquer, which updates `states` and `keepers` in place.
+
+    It settles the first half of the rows, drops the rows of the second half that are near a kept
+    row of the first, and then settles what is left of the second half.
+    """
+
     points: Points
     radius: float
     states: np.ndarray
@@ -94,7 +105,10 @@ class _Halving:
     progress: Callable[[int], None] | None
 
     def settle(self, rows: np.ndarray, start: int, stop: int) -> None:
-        """`rows` have met all earlier points. They are what is left of places `start` to `stop`."""
+        """Sweep `rows`, which have already been compared with every point before them.
+
+        They are what is left of the places `start` to `stop` in the order, for telling progress.
+        """
         states = self.states
         if len(rows) <= _LEAF:
             ends = np.array([0, len(rows)])
@@ -114,17 +128,18 @@ class _Halving:
         self.settle(second[states[second] != DROPPED], middle, stop)
 
     def _cut(self, rows: np.ndarray) -> int:
-        """The middle; but points that are kept already and come first make a part of their own."""
+        """Where to split `rows`: after a long leading run of kept points, or else in the middle."""
         leading = int(np.argmax(self.states[rows] != KEPT))
         return leading if leading > _LEAF else len(rows) // 2
 
     def _near(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """For each of `rows`, one of `others` that is nearer than the radius, or -1."""
         return self.search(rows, others) if len(rows) and len(others) else np.full(len(rows), -1)
 
 
 @noalloc_kernel
 def _sweep_short(
-    view: Any,
+    view: View,
     order: np.ndarray,
     starts: np.ndarray,
     most: int,
@@ -132,7 +147,7 @@ def _sweep_short(
     states: np.ndarray,
     keepers: np.ndarray,
 ) -> None:
-    """The plain loop, within each stretch of `order` that has at `most` that many points."""
+    """Sweep by the plain loop each stretch of `order`, between `starts`, of up to `most` points."""
     for stretch in range(len(starts) - 1):
         first, stop = starts[stretch], starts[stretch + 1]
         for at in range(first, stop if stop - first <= most else first):

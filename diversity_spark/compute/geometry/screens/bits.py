@@ -1,7 +1,8 @@
-"""A screen for packed bits: it counts those shared with a whole tile of centers, a lane each.
+"""The screen for packed bits. It counts the bits that a point shares with 64 centers at once.
 
-Where few bits are set, as in fingerprints, each member of a point adds one row of a table. Where
-many are, as in hashes, each byte of a point meets that byte of every center. Distances are exact.
+The centers are laid out in tiles, with a SIMD lane for each center. Where few bits are set, as in
+fingerprints, each set bit (a member) of a point adds one row of a table. Where many are set, as in
+hashes, each byte of a point is compared with the same byte of every center. Distances are exact.
 """
 
 from typing import Any
@@ -25,14 +26,17 @@ from diversity_spark.compute.kernels.simd import (
     where,
 )
 from diversity_spark.compute.metrics.distance import divisor
+from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.overlap import quotient, unshared
 from diversity_spark.compute.metrics.points import Bits
 
-# The counts are 16-bit.
+# The widest points, in 64-bit words, whose counts of shared bits fit in an int16.
 MOST_WORDS = 511
-# Members listed a word at a time: more waste writes on sparse words, fewer mispredict branches.
+# A word's members are listed this many at a time. More waste writes on sparse words, and fewer
+# mispredict branches.
 _UNROLLED = 3
-# A row of the table is one cache line of bytes, which count up to 255 members at a time.
+# A row of the table is one cache line, with a byte for each center of a tile. Sums in bytes hold up
+# to 255, so they are widened after each run of that many members.
 _TILE, _RUN = 64, 255
 # With more members a word than this, going by bytes took less time on 1,024 random bits.
 _FEW_MEMBERS = 8
@@ -43,7 +47,7 @@ _FARTHEST = 1e30
 def update_gaps(
     points: Bits, rows: np.ndarray, centers: Bits, first: int, floor: float, *state: np.ndarray
 ) -> None:
-    """`centers` are those from rank `first` on."""
+    """Update `state` as `screens.update_gaps` does. `centers[0]` has rank `first`."""
     count, words = centers.words.shape
     tiles, by_member = -(-count // _TILE), bool(centers.view.sizes.mean() <= _FEW_MEMBERS * words)
     table = aligned((tiles, (64 if by_member else 8) * words, _TILE), np.uint8)
@@ -59,17 +63,22 @@ def update_gaps(
 
 @noalloc_kernel
 def _screen(
-    points: Any,
+    points: View,
     octets: np.ndarray,
     rows: np.ndarray,
-    centers: Any,
-    tiled: Any,
+    centers: View,
+    tiled: tuple[np.ndarray, np.ndarray, int, bool],
     members: np.ndarray,
     floor: float,
     gaps: np.ndarray,
     owners: np.ndarray,
     seen: np.ndarray,
 ) -> None:
+    """Screen the points at `rows`. `octets` are the points' bytes, and `members` is scratch space.
+
+    `tiled` has the table, each center's count of set bits, the rank of the first center, and
+    whether the table has a row for each member. Such a table arrives empty, and is filled here.
+    """
     table, sizes, first, by_member = tiled
     count, words = centers.words.shape
     for j in range(count if by_member else 0):
@@ -101,6 +110,7 @@ def _screen(
 
 @inline_kernel
 def _add_members(table: np.ndarray, offset: int, members: np.ndarray) -> Any:
+    """A vector of the bits that each center of the tile at `offset` shares with `members`."""
     counts = splat(np.int16(0), _TILE)
     for start in range(0, len(members), _RUN):
         run = splat(np.uint8(0), _TILE)
@@ -112,6 +122,7 @@ def _add_members(table: np.ndarray, offset: int, members: np.ndarray) -> Any:
 
 @inline_kernel
 def _add_bytes(table: np.ndarray, offset: int, octets: np.ndarray) -> Any:
+    """A vector of the bits that each center of the tile at `offset` shares with `octets`."""
     counts = splat(np.int16(0), _TILE)
     for start in range(0, len(octets), _RUN // 8):
         run = splat(np.uint8(0), _TILE)
@@ -123,7 +134,10 @@ def _add_bytes(table: np.ndarray, offset: int, octets: np.ndarray) -> Any:
 
 @inline_kernel
 def _list_members(words: np.ndarray, i: int, members: np.ndarray) -> int:
-    """The first few of each word are written whether or not they exist, which spares branches."""
+    """Write the positions of point `i`'s set bits to `members`, and return their number.
+
+    `_UNROLLED` positions are written at a time even if the word has fewer, which saves branches.
+    """
     size = unsigned(0)
     for place in range(words.shape[1]):
         word, at = words[i, place], size

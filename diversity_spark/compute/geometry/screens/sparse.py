@@ -1,6 +1,8 @@
-"""A screen for sparse points: keys from an inverted index, then the exact distance to the best."""
+"""The screen for sparse points, which finds a point's terms in an inverted index of the centers.
 
-from typing import Any
+The index gives a key for each center, a number that rises with the distance. The exact distance
+then decides among the centers whose keys are within rounding of the least.
+"""
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from diversity_spark.compute.kernels.simd import signed, unsigned
 from diversity_spark.compute.metrics.angle import angle
 from diversity_spark.compute.metrics.cosine import NEARLY_PARALLEL
 from diversity_spark.compute.metrics.distance import distance, divisor
-from diversity_spark.compute.metrics.metric import COSINE, EUCLIDEAN, OVERLAP
+from diversity_spark.compute.metrics.metric import COSINE, EUCLIDEAN, OVERLAP, View
 from diversity_spark.compute.metrics.overlap import quotient, unshared
 from diversity_spark.compute.metrics.points import Sparse
 
@@ -25,7 +27,10 @@ from diversity_spark.compute.metrics.points import Sparse
 def update_gaps(
     points: Sparse, rows: np.ndarray, centers: Sparse, first: int, floor: float, *state: np.ndarray
 ) -> None:
-    """`centers` are those from rank `first` on. Every row sees them all, whatever the floor."""
+    """Update `state` as `screens.update_gaps` does. `centers[0]` has rank `first`.
+
+    Every row is compared with all the centers, whatever the `floor`.
+    """
     form = points.metric.form
     if form == COSINE:
         ours, theirs = points.view.scales, centers.view.scales
@@ -43,9 +48,9 @@ def update_gaps(
 @noalloc_kernel
 def _screen(
     form: int,
-    points: Any,
+    points: View,
     rows: np.ndarray,
-    centers: Any,
+    centers: View,
     entries: Entries,
     ours: np.ndarray,
     postings: Postings,
@@ -57,6 +62,12 @@ def _screen(
     owners: np.ndarray,
     seen: np.ndarray,
 ) -> None:
+    """Screen the points at `rows`. `keys` is scratch space, with a place for each center.
+
+    `sizes` has each center's own term of a key, such as its inverse length under cosine. `ours` has
+    the same for the points, or is empty if that is computed here. `most_terms` is the most stored
+    values of any center, which bounds the rounding.
+    """
     largest, count = 0.0, unsigned(len(keys))
     for size in sizes:
         largest = max(largest, size)
@@ -73,7 +84,7 @@ def _screen(
             best = min(best, keys[j])
         terms = entries.offsets[i + 1] - entries.offsets[i] + most_terms
         margin = 1e-15 * (terms + 16) * (1.0 if form in (COSINE, OVERLAP) else own + largest)
-        # Such a key gives the distance to the bit, and a tie with it needs no second look.
+        # Whether the key gives the distance to the bit, so that an equal key can be skipped.
         settles = form == OVERLAP or (form == COSINE and abs(best) < NEARLY_PARALLEL - margin)
         tried = np.nan
         for j in range(unseen, count):
@@ -88,8 +99,8 @@ def _screen(
 
 
 @inline_kernel
-def _key(form: int, points: Any, share: float, own: float, theirs: float) -> float:
-    """A number that rises with the distance."""
+def _key(form: int, points: View, share: float, own: float, theirs: float) -> float:
+    """A number that rises with the distance, from what two points `share` and their own terms."""
     if form == COSINE:
         return -share * (own * theirs)
     apart = unshared(own, theirs, share)
