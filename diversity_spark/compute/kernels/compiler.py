@@ -1,40 +1,70 @@
-"""numba's compiler, without the work that kernels have no use for.
+"""Patches that make numba's compiler quicker while it builds one of our kernels.
 
-numba optimises every inner function three times and makes machine code of it, although only its
-caller's copy ever runs; and it resolves the same call's types again and again.
+numba optimises every inner function three times and makes machine code of it, although only the
+copy that is inlined in its caller ever runs. It also resolves the types of the same call again and
+again. One patch removes each of these costs, and is skipped if it does not fit (see `patching`).
 """
 
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, TypeVar
 
-from llvmlite.binding import Linkage, Target
-from numba.core.codegen import JITCodeLibrary
+from diversity_spark.compute.kernels.patching import (
+    expect,
+    expect_attributes,
+    expect_parameters,
+    log_skipped,
+    optional_patch,
+)
 
-from diversity_spark.compute.kernels.processors import Processor
+T = TypeVar("T")
+# An object of numba's, the name of one of its class's attributes, and the value that hides it.
+_Override = tuple[object, str, object]
+
+# How the name of a wrapper starts, the function through which Python calls compiled code.
+_WRAPPER_PREFIX = "_ZN7cpython"
+
+# Whether `compile_quickly` is running. numba's compiler lock guards it.
+_is_compiling = False
+
+
+def compile_quickly(context: Any, compile_kernel: Callable[[], T]) -> T:
+    """Call `compile_kernel` with numba's target `context` patched; if that fails, call it without.
+
+    The caller must hold numba's compiler lock, so that no other thread compiles with the patches.
+    A nested call, for a kernel that another kernel calls, leaves the patches as they are. numba
+    remembers a typing error, so the second attempt can mend only the failures that come later.
+    """
+    global _is_compiling
+    if _is_compiling:
+        return compile_kernel()
+    _is_compiling = True
+    try:
+        try:
+            with _patched(context):
+                return compile_kernel()
+        except Exception as error:
+            # If the fault is the kernel's own, the second attempt raises it again.
+            failure = error
+        result = compile_kernel()
+        log_skipped("the compiler's patches for this kernel", failure)
+        return result
+    finally:
+        _is_compiling = False
 
 
 @contextmanager
-def compiling_quickly(context: Any) -> Iterator[None]:
-    """Change the target `context` inside the block.
-
-    The caller holds numba's compiler lock, so the user's own numba functions never meet the change.
-    """
-    codegen, typing = context.codegen(), context.typing_context
-    if "_library_class" in vars(codegen):
-        yield
-        return
+def _patched(context: Any) -> Iterator[None]:
+    """Apply the patches that fit, and pause the garbage collector, until the block ends."""
+    overrides = [*(_library_patch(context) or []), *_typing_patch(context)]
+    # numba loads its own libraries on first use, and they need their machine code.
     context.refresh()
     with ExitStack() as undo:
-
-        def override(owner: Any, name: str, value: Any) -> None:
+        for owner, name, value in overrides:
             setattr(owner, name, value)
             undo.callback(delattr, owner, name)
-
-        override(codegen, "_library_class", _Library)
-        override(codegen, "set_env", _if_defined(codegen, codegen.set_env))
-        override(typing, "resolve_function_type", _remembering(typing.resolve_function_type))
         if gc.isenabled():
             # The compiler makes millions of objects, and frees few before it ends.
             gc.disable()
@@ -42,60 +72,107 @@ def compiling_quickly(context: Any) -> Iterator[None]:
         yield
 
 
-def machine_code(result: Any, processor: Processor) -> bytes:
-    """A compiled kernel's code for an x86-64 `processor` that has more features than its own."""
-    # The settings of numba's own target machine.
-    machine = Target.from_triple(processor.triple).create_target_machine(
-        cpu=processor.name, opt=3, reloc="static", codemodel="jitdefault", jit=True
-    )
-    return bytes(machine.emit_object(result.library._final_module.clone()))
+def _expect_inherited(owner: object, name: str) -> None:
+    """An override is undone by deleting it, so the original must be an attribute of the class."""
+    expect(hasattr(type(owner), name) and name not in vars(owner), f"{name} belongs to the class")
 
 
-class _Library(JITCodeLibrary):
-    """One function's LLVM code. Only if Python calls it is it optimised and made machine code."""
+@optional_patch("the library patch")
+def _library_patch(context: Any) -> list[_Override]:
+    """Overrides under which only a function that Python calls is optimised and made machine code.
 
-    def _optimize_functions(self, ll_module: Any) -> None:
-        ll_module.data_layout = self._codegen._data_layout
+    A "library" is numba's name for the LLVM code of one function.
+    """
+    from llvmlite.binding import Linkage
+    from numba.core.codegen import JITCodeLibrary
+    from numba.core.funcdesc import FunctionDescriptor
+    from numba.core.runtime import rtsys
 
-    def _optimize_final_module(self) -> None:
-        if self._is_called_from_python():
-            passes, builder = self._codegen._module_pass_manager()
-            passes.run(self._final_module, builder)
+    codegen = context.codegen()
+    _expect_inherited(codegen, "_library_class")
+    _expect_inherited(codegen, "set_env")
+    expect(codegen._library_class is JITCodeLibrary, "libraries are of the class JITCodeLibrary")
+    expect_parameters(JITCodeLibrary._optimize_functions, "ll_module")
+    expect_parameters(JITCodeLibrary._optimize_final_module)
+    expect_parameters(JITCodeLibrary._finalize_final_module)
+    expect_parameters(JITCodeLibrary._finalize_dynamic_globals)
+    expect_attributes(codegen.create_library("probe"), "_final_module", "_finalized")
+    expect_attributes(codegen, "_data_layout")
+    passes, _ = codegen._module_pass_manager()
+    expect_attributes(passes, "run")
+    expect_parameters(codegen.set_env, "env_name", "env")
+    expect_parameters(codegen._engine.is_symbol_defined, "name")
+    # A wrapper that went unrecognised would get no machine code, and a call to it would crash.
+    name_wrapper: Any = FunctionDescriptor.llvm_cpython_wrapper_name
+    wrapper = name_wrapper.fget(SimpleNamespace(mangled_name="_ZN1m1fE"))
+    expect(wrapper.startswith(_WRAPPER_PREFIX), f"wrappers' names start with {_WRAPPER_PREFIX}")
+    # numba's runtime has no wrapper either, so it must be compiled before the patch is applied.
+    rtsys.initialize(context)
+    external, set_env = Linkage.external, codegen.set_env
 
-    def _finalize_final_module(self) -> None:
-        if self._is_called_from_python():
-            super()._finalize_final_module()
-        else:
-            self._finalize_dynamic_globals()
-            self._finalized = True
+    class KernelLibrary(JITCodeLibrary):
+        # It stays False for a library that is loaded from the cache, which is not optimised again.
+        _is_inner = False
 
-    def _is_called_from_python(self) -> bool:
-        """Whether it has a wrapper of its own. Those of the kernels that it calls are weak."""
-        return any(
-            function.name.startswith("_ZN7cpython") and function.linkage == Linkage.external
-            for function in self._final_module.functions
-        )
+        def _optimize_functions(self, ll_module: Any) -> None:
+            ll_module.data_layout = codegen._data_layout
+
+        def _optimize_final_module(self) -> None:
+            # Only its own wrapper is external. Those of the kernels that it calls are weak.
+            self._is_inner = not any(
+                function.name.startswith(_WRAPPER_PREFIX) and function.linkage == external
+                for function in self._final_module.functions
+            )
+            if not self._is_inner:
+                passes, builder = codegen._module_pass_manager()
+                passes.run(self._final_module, builder)
+
+        def _finalize_final_module(self) -> None:
+            if self._is_inner:
+                self._finalize_dynamic_globals()
+                self._finalized = True
+            else:
+                super()._finalize_final_module()
+
+    def set_env_if_defined(env_name: str, env: object) -> None:
+        # A function without machine code has no variable to hold its environment.
+        if codegen._engine.is_symbol_defined(env_name):
+            set_env(env_name, env)
+
+    return [(codegen, "_library_class", KernelLibrary), (codegen, "set_env", set_env_if_defined)]
 
 
-def _if_defined(codegen: Any, set_env: Callable[[str, Any], None]) -> Callable[[str, Any], None]:
-    """A function that has no machine code has no place for its environment either."""
+def _typing_patch(context: Any) -> list[_Override]:
+    """An override that remembers the signature of each call, while one kernel is compiled."""
+    if (resolve := _type_resolver(context)) is None:
+        return []
+    signatures: dict[object, object] = {}
 
-    def guarded(name: str, environment: Any) -> None:
-        if codegen._engine.is_symbol_defined(name):
-            set_env(name, environment)
-
-    return guarded
-
-
-def _remembering(resolve: Callable[..., Any]) -> Callable[..., Any]:
-    signatures: dict[Any, Any] = {}
-
-    def remembered(function: Any, args: Any, keywords: Any) -> Any:
-        if keywords:
-            return resolve(function, args, keywords)
-        key = (function, tuple(args))
+    def resolve_once(func: object, args: tuple[object, ...], kws: object) -> object:
+        key = (func, tuple(args))
+        if kws or not _is_hashable(key):
+            return resolve(func, args, kws)
         if (signature := signatures.get(key)) is None:
-            signature = signatures[key] = resolve(function, args, keywords)
+            signature = signatures[key] = resolve(func, args, kws)
         return signature
 
-    return remembered
+    return [(context.typing_context, "resolve_function_type", resolve_once)]
+
+
+@optional_patch("the typing patch")
+def _type_resolver(context: Any) -> Callable[..., object]:
+    """numba's method that finds the signature of a call from the types of its arguments."""
+    typing = context.typing_context
+    expect_parameters(typing.resolve_function_type, "func", "args", "kws")
+    _expect_inherited(typing, "resolve_function_type")
+    resolve: Callable[..., object] = typing.resolve_function_type
+    return resolve
+
+
+def _is_hashable(value: object) -> bool:
+    """Whether `value` can be a key. numba passes constant slices, which Python 3.11 cannot hash."""
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True

@@ -1,4 +1,4 @@
-"""The decorators that make kernels.
+"""The decorators that make a Python function a kernel, which numba compiles on its first call.
 
 This file is part of every kernel's cache key, so the settings that change a result belong here.
 """
@@ -17,16 +17,16 @@ _SETTINGS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 @overload
 def kernel(function: F, /) -> F: ...
 @overload
-def kernel(**settings: Any) -> Callable[[F], F]: ...
-def kernel(function: Any = None, /, **settings: Any) -> Any:
-    """Compile on first call, without the GIL or division checks. Takes `numba.njit`'s settings."""
+def kernel(**settings: object) -> Callable[[F], F]: ...
+def kernel(function: Any = None, /, **settings: object) -> Any:
+    """Make a kernel that releases the GIL and has no division checks. Takes `njit`'s settings."""
     if function is None:
         return functools.partial(kernel, **settings)
     return dispatcher(function, _SETTINGS | {"nogil": True} | settings)
 
 
 def noalloc_kernel(function: F, /) -> F:
-    """A kernel that allocates nothing, and so can skip counting references to its arrays.
+    """Make a kernel that allocates nothing, and so can skip counting references to its arrays.
 
     The counts are atomic, and cost more than a distance in few dimensions.
     """
@@ -34,6 +34,6 @@ def noalloc_kernel(function: F, /) -> F:
 
 
 def inline_kernel(function: F, /) -> F:
-    """A small `noalloc_kernel` that only kernels call. It is inlined and cached with them."""
+    """Make a small `noalloc_kernel` that only kernels call. It is inlined and cached with them."""
     settings = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
     return cast(F, dispatcher(function, _SETTINGS | settings))

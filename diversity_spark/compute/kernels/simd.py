@@ -1,12 +1,16 @@
-"""SIMD values for kernels, which LLVM lowers to whatever the machine has.
+"""SIMD vectors for kernels, which LLVM turns into the instructions of the target processor.
 
-A value of `Lanes` takes + - * & |, comparisons and `abs`, with another of its kind or a scalar.
-Nothing is reordered or contracted unless asked for, so a formula gives the same bits in each lane
-as on scalars, in every kernel and on every machine. Indices are flat, and are not checked.
+A vector has the numba type `Lanes`. It takes + - * / & |, comparisons and `abs`, with a vector of
+the same type or a scalar. Nothing is reordered or fused unless asked for, so a formula gives the
+same bits in each lane as on scalars, in every kernel and on every machine. Indices count through
+the flattened array, and are checked only under NUMBA_BOUNDSCHECK=1.
+
+The public functions are numba intrinsics, which only kernels can call. Their first parameter is
+numba's typing context, which the caller leaves out.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,37 +19,47 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from diversity_spark.compute.kernels.processors import UPGRADE_FLAG
+
 _INT = ir.IntType(32)
 
-# Casts for kernels. An unsigned index spares numba's test for one that counts from the end.
+# Casts for kernels. With an unsigned index, numba leaves out its test for a negative index.
 signed: Callable[[Any], Any] = np.int64
 unsigned: Callable[[Any], Any] = np.uint64
 
 
 class Lanes(types.Type):
+    """The numba type of a SIMD vector of `count` values of the type `dtype`."""
+
     def __init__(self, dtype: Any, count: int) -> None:
         self.dtype, self.count = dtype, count
         super().__init__(f"Lanes({dtype}, {count})")
 
 
 @register_model(Lanes)
-class _Model(models.PrimitiveModel):
+class _LanesModel(models.PrimitiveModel):
+    """Tells numba that `Lanes` are an LLVM vector."""
+
     def __init__(self, manager: Any, kind: Lanes) -> None:
         lane = manager.lookup(kind.dtype).get_value_type()
         super().__init__(manager, kind, ir.VectorType(lane, kind.count))
 
 
 def _primitive(define: Callable[..., Any]) -> Any:
-    """`define` maps argument types to a signature and its code. Lane counts are constants."""
+    """Make an intrinsic. `define` takes the argument types, and returns a signature and its code.
+
+    A count of lanes must be a constant, so numba is asked to pass constants as literal types.
+    """
     return intrinsic(prefer_literal=True)(define)
 
 
-def _shuffled(builder: Any, value: Any, order: Any) -> Any:
+def _shuffled(builder: Any, value: Any, order: Sequence[int]) -> Any:
+    """A vector of the lanes of `value` that `order` lists."""
     return builder.shuffle_vector(value, value, ir.VectorType(_INT, len(order))(list(order)))
 
 
 def _as(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
-    """`value` as the type `wanted`; a scalar fills every lane."""
+    """Cast `value` from the type `given` to the type `wanted`. A scalar fills every lane."""
     if isinstance(given, Lanes) or not isinstance(wanted, Lanes):
         return context.cast(builder, value, given, wanted)
     lane = context.cast(builder, value, given, wanted.dtype)
@@ -54,6 +68,7 @@ def _as(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
 
 
 def _widest(*kinds: Any) -> Any:
+    """The first vector type among `kinds`, or the first type if all are scalars."""
     return next((kind for kind in kinds if isinstance(kind, Lanes)), types.unliteral(kinds[0]))
 
 
@@ -67,7 +82,11 @@ def _llvm(builder: Any, name: str, result: Any, *args: Any) -> Any:
     return builder.call(function, args)
 
 
-def _define(operation: Any, on_floats: str, on_integers: str, compares: bool = False) -> None:
+def _define_operator(
+    operation: Any, on_floats: str, on_integers: str, compares: bool = False
+) -> None:
+    """Define a binary operator on vectors, by the names of the LLVM builder's methods for it."""
+
     def result(a, b):  # type: ignore[no-untyped-def]  # numba compares annotations here
         if isinstance(kind := _widest(a, b), Lanes):
             return Lanes(types.boolean, kind.count) if compares else kind
@@ -91,13 +110,13 @@ _SIGNS = {
     operator.eq: "==",
 }
 for _comparison in _SIGNS:
-    _define(_comparison, "fcmp_ordered", "icmp_signed", compares=True)
+    _define_operator(_comparison, "fcmp_ordered", "icmp_signed", compares=True)
 for _name in ("add", "sub", "mul"):
-    _define(getattr(operator, _name), f"f{_name}", _name)
-    _define(getattr(operator, f"i{_name}"), f"f{_name}", _name)
-_define(operator.truediv, "fdiv", "sdiv")
-_define(operator.and_, "", "and_")
-_define(operator.or_, "", "or_")
+    _define_operator(getattr(operator, _name), f"f{_name}", _name)
+    _define_operator(getattr(operator, f"i{_name}"), f"f{_name}", _name)
+_define_operator(operator.truediv, "fdiv", "sdiv")
+_define_operator(operator.and_, "", "and_")
+_define_operator(operator.or_, "", "or_")
 type_callable(abs)(lambda context: lambda x: x if isinstance(x, Lanes) else None)
 lower_builtin(abs, Lanes)(lambda _, builder, __, args: _llvm(builder, "fabs", args[0].type, *args))
 
@@ -109,12 +128,22 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -
     return builder.bitcast(builder.gep(data, [args[1]]), kind.as_pointer())
 
 
+def _check_bounds(context: Any, builder: Any, signature: Any, args: Any, count: Any) -> None:
+    """If numba checks bounds, check the `count` values that start at `args[0].flat[args[1]]`."""
+    if context.enable_boundscheck:
+        size = context.make_array(signature.args[0])(context, builder, args[0]).nitems
+        with builder.if_then(builder.icmp_signed(">", count, count.type(0))):
+            for index in (args[1], builder.add(args[1], builder.sub(count, count.type(1)))):
+                cgutils.do_boundscheck(context, builder, index, size)
+
+
 @_primitive
 def load(typing: Any, array: Any, index: Any, count: Any) -> Any:
-    """`count` values of `array`, from `index` on."""
+    """A vector of the `count` values of `array` that start at `index`."""
 
     def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = context.get_value_type(signature.return_type)
+        _check_bounds(context, builder, signature, args, args[1].type(kind.count))
         return builder.load(_address(context, builder, signature, args, kind), align=1)
 
     return Lanes(array.dtype, count.literal_value)(array, types.intp, count), code
@@ -126,6 +155,10 @@ def load_first(typing: Any, array: Any, index: Any, count: Any, filled: Any) -> 
 
     def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = context.get_value_type(signature.return_type)
+        if context.enable_boundscheck:
+            lanes = args[3].type(kind.count)
+            read = builder.select(builder.icmp_signed("<", args[3], lanes), args[3], lanes)
+            _check_bounds(context, builder, signature, args, read)
         whole = Lanes(types.int32, kind.count)
         order = ir.VectorType(_INT, kind.count)(list(range(kind.count)))
         mask = builder.icmp_signed("<", order, _as(context, builder, args[3], types.intp, whole))
@@ -138,7 +171,10 @@ def load_first(typing: Any, array: Any, index: Any, count: Any, filled: Any) -> 
 
 
 class _WholeStore(ir.instructions.StoreInstr):
-    """Volatile, or LLVM masks the lanes that keep their values; masked stores are slow on AMD."""
+    """A volatile store, which always writes every lane.
+
+    LLVM would otherwise mask the lanes that keep their values, and masked stores are slow on AMD.
+    """
 
     def descr(self, buf: list[str]) -> None:
         super().descr(buf)
@@ -147,7 +183,10 @@ class _WholeStore(ir.instructions.StoreInstr):
 
 @_primitive
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write the lanes of `value` to `array`, starting at `index`."""
+
     def code(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        _check_bounds(context, builder, signature, args, args[1].type(value.count))
         address = _address(context, builder, signature, args, args[2].type)
         builder.store(args[2], address, align=1).__class__ = _WholeStore
 
@@ -156,7 +195,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 @_primitive
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Start to bring a cache line in. Any index is safe."""
+    """Start to fetch the cache line at `index`. Any index is safe, even one beyond the array."""
 
     def code(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = _address(context, builder, signature, args, ir.IntType(8))
@@ -169,14 +208,14 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 @_primitive
 def splat(typing: Any, value: Any, count: Any) -> Any:
-    """`value` in each of `count` lanes."""
+    """A vector with `value` in each of its `count` lanes."""
     kind = Lanes(types.unliteral(value), count.literal_value)
     return kind(value, count), lambda c, builder, _, args: _as(c, builder, args[0], value, kind)
 
 
 @_primitive
 def convert(typing: Any, value: Any, dtype: Any) -> Any:
-    """Lanes as `dtype`. Integers only widen; floats that become integers must be in range."""
+    """Convert each lane to `dtype`. Integers only widen; floats made integers must be in range."""
     given, wanted = value.dtype, dtype.instance_type
 
     def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -219,7 +258,7 @@ def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 @_primitive
 def ranks(typing: Any, count: Any) -> Any:
-    """0, 1, 2 and so on, in `count` lanes."""
+    """A vector of the int32 values 0, 1, 2 and so on, in `count` lanes."""
     value = ir.VectorType(_INT, count.literal_value)(list(range(count.literal_value)))
     return Lanes(types.int32, count.literal_value)(count), lambda *_: value
 
@@ -231,6 +270,8 @@ def root(typing: Any, value: Any) -> Any:
 
 
 def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
+    """Make an intrinsic that reduces a vector to a scalar, by combining its halves repeatedly."""
+
     def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value = args[0]
         while half := value.type.count // 2:
@@ -241,7 +282,7 @@ def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
     return _primitive(lambda typing, value: (value.dtype(value), code))
 
 
-# Of float lanes, always in the same order.
+# The sum, minimum and maximum of a vector of floats. Lanes are always combined in the same order.
 total = _reduction(lambda builder, a, b: builder.fadd(a, b))
 lowest = _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 highest = _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
@@ -269,3 +310,22 @@ def popcount(typing: Any, word: Any) -> Any:
     if isinstance(word, Lanes):
         return word(word), lambda _, builder, __, args: _llvm(builder, "ctpop", args[0].type, *args)
     return types.int64(word), lambda _, builder, __, args: builder.ctpop(args[0])
+
+
+@_primitive
+def is_upgraded(typing: Any) -> Any:
+    """Whether the running machine code is the AVX-512 upgrade of a portable kernel.
+
+    An upgrade is made from the portable kernel's optimised LLVM code (see `processors`), so a
+    kernel that should differ between the two must hold both variants, and choose when it runs.
+    """
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        byte = ir.IntType(8)
+        if (flag := builder.module.globals.get(UPGRADE_FLAG)) is None:
+            flag = ir.GlobalVariable(builder.module, byte, UPGRADE_FLAG)
+            # A weak definition can be replaced, so the optimiser cannot assume its value.
+            flag.linkage, flag.initializer = "weak", byte(0)
+        return builder.icmp_unsigned("!=", builder.load(flag), byte(0))
+
+    return types.boolean(), code

@@ -1,13 +1,17 @@
 """The kernel cache, in real processes."""
 
 import os
+import pickle
 import subprocess
 import sys
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from diversity_spark.common import progress
+from diversity_spark.compute.kernels import cache
+from diversity_spark.compute.kernels.jit import kernel
 from diversity_spark.compute.kernels.processors import Processor, runnable_on, this_processor
 
 KERNELS = """
@@ -32,14 +36,14 @@ PROGRAM = (
 )
 
 
-def run(folder, added, cache, prelude="", **variables):
+def run(folder, added, cache_parent, prelude="", **variables):
     """Only a constant changes, two imports away from the kernel."""
     (package := folder / "toy").mkdir(exist_ok=True)
     if added is not None:
         (package / "kernels.py").write_text(KERNELS)
         (package / "helpers.py").write_text(HELPERS)
         (package / "constants.py").write_text(f"ADDED = {added}")
-    places = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"), str(cache))
+    places = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"), str(cache_parent))
     command = [sys.executable, "-B", "-c", prelude + PROGRAM]
     done = subprocess.run(
         command,
@@ -53,15 +57,77 @@ def run(folder, added, cache, prelude="", **variables):
 
 
 def test_an_entry_is_reused_until_it_is_stale_or_damaged(tmp_path):
-    cache = tmp_path / "cache"
-    value, told = run(tmp_path, 1, cache)
+    folder = tmp_path / "cache"
+    value, told = run(tmp_path, 1, folder)
     assert value == 3
     assert "Compiling" in told
-    assert run(tmp_path, 1, cache) == (3, "")
-    assert run(tmp_path, 10, cache) == (21, told)
-    for entry in cache.glob("*/*"):
+    assert run(tmp_path, 1, folder) == (3, "")
+    assert run(tmp_path, 10, folder) == (21, told)
+    for entry in folder.glob("*/*"):
         entry.write_bytes(entry.read_bytes()[:20])
-    assert run(tmp_path, 10, cache) == (21, told)
+    assert run(tmp_path, 10, folder) == (21, told)
+
+
+def test_builds_with_other_settings_have_entries_of_their_own(tmp_path):
+    folder = tmp_path / "cache"
+    # The generic build comes last, since any processor would load it in place of compiling.
+    for variables in ({}, {"NUMBA_BOUNDSCHECK": "1"}, {"NUMBA_CPU_NAME": "generic"}):
+        assert "Compiling" in run(tmp_path, 1, folder, **variables)[1]
+    assert len(list(folder.glob("*/*"))) == 3
+
+
+def add_one(x):
+    return x + 1
+
+
+@pytest.fixture
+def own_folder(tmp_path, monkeypatch, caplog):
+    """An empty cache for this process, whose log is captured."""
+    caplog.set_level("DEBUG", cache.log.name)
+    monkeypatch.setattr(cache, "cache_folder", lambda: str(tmp_path))
+    monkeypatch.setattr(cache, "_readable_folders", lambda: [str(tmp_path)])
+    monkeypatch.setattr(cache, "_source_stamp", lambda _: "")
+    return tmp_path
+
+
+def raising(error):
+    def fail(*_):
+        raise error
+
+    return fail
+
+
+@pytest.mark.parametrize(
+    "content", [b"", b"not zlib", zlib.compress(b"not a pickle"), zlib.compress(pickle.dumps([1]))]
+)
+def test_a_damaged_entry_is_logged_and_a_missing_one_is_not(own_folder, caplog, content):
+    assert kernel(add_one)(1) == 2
+    assert "Cannot" not in caplog.text
+    (entry,) = own_folder.iterdir()
+    entry.write_bytes(content)
+    assert kernel(add_one)(1) == 2
+    assert f"Cannot load the kernel in {entry}" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("step", "told"),
+    [
+        ("_write_atomically", "Cannot keep the kernel add_one"),
+        ("_locked", "Cannot lock"),
+        ("_source_stamp", "Cannot cache the kernel add_one"),
+    ],
+)
+def test_a_failing_disk_is_logged(own_folder, monkeypatch, caplog, step, told):
+    monkeypatch.setattr(cache, step, raising(OSError("No space left")))
+    assert kernel(add_one)(1) == 2
+    assert any(told in line and "No space left" in line for line in caplog.messages)
+
+
+@pytest.mark.parametrize("step", ["CacheEntry._read", "_write_atomically", "_locked"])
+def test_an_unexpected_error_is_not_swallowed(own_folder, monkeypatch, step):
+    monkeypatch.setattr(f"{cache.__name__}.{step}", raising(MemoryError()))
+    with pytest.raises(MemoryError):
+        kernel(add_one)(1)
 
 
 def test_kernels_work_where_nothing_can_be_written(tmp_path):
@@ -95,6 +161,39 @@ def test_shipped_kernels_are_loaded_only_where_they_can_run(tmp_path):
     assert "Compiling" in run(tmp_path, 1, tmp_path / "empty", ship, **older)[1]
 
 
+FOLDING = """
+import numpy as np
+from diversity_spark.compute.geometry.screens.dense import fold_products
+from diversity_spark.compute.kernels.jit import kernel
+from diversity_spark.compute.kernels.simd import is_upgraded
+
+@kernel
+def fold(stage, rows, table, out):
+    fold_products(stage, rows, 0, table, 0, out)
+    return is_upgraded()
+
+def show():
+    values, out = np.random.default_rng(0).random((38, 50), np.float32), np.zeros(192, np.float32)
+    table = values[6:].reshape(1, 50, 32)
+    print(fold(values[:6], np.arange(6), table, out), out.tobytes().hex())
+"""
+
+
+def test_a_portable_kernel_takes_the_lanes_of_the_processor_that_loads_it(tmp_path):
+    if "x86-64-v4" not in [each.name for each in runnable_on(this_processor())]:
+        pytest.skip("this processor is not x86-64 with AVX-512")
+    (tmp_path / "folding.py").write_text(FOLDING)
+
+    def show(**variables):
+        command = [sys.executable, "-B", "-c", "import folding; folding.show()"]
+        variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)} | variables
+        return subprocess.check_output(command, cwd=tmp_path, env=variables, text=True).split()
+
+    is_upgraded, sums = show(NUMBA_CPU_NAME="x86-64-v3", NUMBA_CPU_FEATURES="")
+    assert is_upgraded == "False"
+    assert show() == ["True", sums]
+
+
 def test_a_level_needs_every_one_of_its_features():
     haswell = "cx16 sahf popcnt crc32 sse3 ssse3 sse4.1 sse4.2 avx avx2 bmi bmi2 f16c fma lzcnt"
     haswell += " movbe xsave"
@@ -121,7 +220,6 @@ def test_progress_tells_of_compiling_and_then_goes_back(caplog):
 
 def test_every_metrics_source_is_in_the_key_of_a_kernel_that_measures():
     from diversity_spark.compute.geometry import pairwise
-    from diversity_spark.compute.kernels import cache
     from diversity_spark.compute.metrics import METRICS
 
     stamp = cache._source_stamp(pairwise.__name__)

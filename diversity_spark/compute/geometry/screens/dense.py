@@ -1,22 +1,26 @@
-"""A screen for dense points: float32 products with a tile of centers, on centered copies.
+"""The screen for dense points. It compares a point with a tile of centers at once, in float32.
 
-A key is a squared distance, a squared chord or a Manhattan distance. Its error is bounded, and the
-exact distance decides among the centers that the bound leaves in doubt.
+Points and centers are first centered and scaled, and a batch of points is copied to a small array,
+the stage. Each pair then gets a key: its squared distance, squared chord or Manhattan distance. The
+key's rounding error is bounded, and the exact distance decides among the centers that the bound
+cannot rule out.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import binding
 
 from diversity_spark.compute.kernels.buffers import aligned
 from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
+from diversity_spark.compute.kernels.processors import has_avx512, this_processor, upgrades
 from diversity_spark.compute.kernels.simd import (
     bits,
     convert,
     first_bit,
     fused,
+    is_upgraded,
     load,
     load_first,
     lowest,
@@ -28,26 +32,40 @@ from diversity_spark.compute.kernels.simd import (
 )
 from diversity_spark.compute.metrics.distance import distance
 from diversity_spark.compute.metrics.haversine import EARTH_RADIUS_KM
-from diversity_spark.compute.metrics.metric import COSINE, EUCLIDEAN, HAVERSINE, MANHATTAN, frozen
+from diversity_spark.compute.metrics.metric import (
+    COSINE,
+    EUCLIDEAN,
+    HAVERSINE,
+    MANHATTAN,
+    View,
+    frozen,
+)
 from diversity_spark.compute.metrics.points import Dense
 
-# Centers are screened this many at a time, on every machine, so that owners repeat.
+# Centers are screened this many at a time, on every machine, so that the owners are the same.
 TILE = 32
-# Six rows by two registers of centers keep the multipliers busy, and fit the registers.
+# Rows that are multiplied with a tile at a time. Six rows by two registers of centers keep the
+# multipliers busy, and fit the registers.
 FOLDED_ROWS = 6
-_LANES = TILE if binding.get_host_cpu_features().get("avx512f") else TILE // 2
+# The float32 lanes of two registers, with AVX-512 and with AVX2. Either gives the same sums.
+_AVX512_LANES, _AVX2_LANES = 32, 16
 # Coordinates copied at a time: a cache line of float32.
 STRETCH = 16
 # Coordinates staged at once: more rows share each tile, until they crowd it out of the cache.
 _STAGE_VALUES = 2**15
-# A row that is larger than this, beside centers of size 1, could overflow: it is not screened.
+# The centers are scaled to a size of about 1. A point whose size is then above this could overflow
+# float32, so its exact distance to every center is computed.
 HUGE = 1e30
+
+# How points are placed on the stage: the metric's form, each point's inverse length under cosine,
+# the origin that is subtracted, and the scale that is then applied.
+Frame = tuple[int, np.ndarray, np.ndarray, float]
 
 
 def update_gaps(
     points: Dense, rows: np.ndarray, centers: Dense, first: int, floor: float, *state: np.ndarray
 ) -> None:
-    """`centers` are those from rank `first` on."""
+    """Update `state` as `screens.update_gaps` does. `centers[0]` has rank `first`."""
     form, (count, width) = points.metric.form, centers.values.shape
     padded, tiles = -(-width // STRETCH) * STRETCH, -(-count // TILE)
     placed, origin = centers.values.astype(np.float64), np.zeros(padded)
@@ -78,20 +96,26 @@ def update_gaps(
 
 @noalloc_kernel
 def _screen(
-    points: Any,
+    points: View,
     rows: np.ndarray,
-    centers: Any,
-    frame: Any,
-    tiled: Any,
-    scratch: Any,
+    centers: View,
+    frame: Frame,
+    tiled: tuple[np.ndarray, np.ndarray, int, int],
+    scratch: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     floor: float,
     gaps: np.ndarray,
     owners: np.ndarray,
     seen: np.ndarray,
 ) -> None:
+    """Screen the points at `rows`, a stage full at a time.
+
+    `tiled` has the centers as (tiles, width, TILE), their sizes, the rank of the first, and their
+    number. `scratch` has the stage; each staged point's size and the largest key that could still
+    be its nearest center's; the staged points that need the current tile; and their products.
+    """
     form, scale = frame[0], frame[3]
     table, sizes, first, count = tiled
-    stage, facts, active, products = scratch
+    stage, size_and_limit, active, products = scratch
     width = table.shape[1]
     # Twice the worst rounding of a float32 sum, and room for what the exact distance rounds.
     error = (width + 16) * 2.0**-22
@@ -100,8 +124,10 @@ def _screen(
         height = min(len(stage), len(rows) - start)
         for r in range(height):
             ahead = rows[min(start + r + 2, len(rows) - 1)] * width
-            facts[r, 0] = stage_point(points.values, rows[start + r], ahead, frame, stage, r)
-            facts[r, 1] = _key(form, gaps[rows[start + r]], scale)
+            size_and_limit[r, 0] = stage_point(
+                points.values, rows[start + r], ahead, frame, stage, r
+            )
+            size_and_limit[r, 1] = _key(form, gaps[rows[start + r]], scale)
         for tile in range(len(table)):
             base, stop, busy = tile * TILE, min(count, (tile + 1) * TILE), 0
             for r in range(height):
@@ -117,17 +143,17 @@ def _screen(
             theirs = load(sizes, base, TILE)
             for place in range(busy):
                 r = active[place]
-                i, both = rows[start + r], theirs + facts[r, 0]
+                i, both = rows[start + r], theirs + size_and_limit[r, 0]
                 keys = load(products, place * TILE, TILE)
                 if form != MANHATTAN:
                     keys = both - 2.0 * keys
                 margins = both * error + least_error
                 unseen = (1 << (stop - base)) - (1 << max(seen[i] - first - base, 0))
-                if facts[r, 0] < HUGE:
-                    unseen &= bits(keys - margins <= facts[r, 1])
+                if size_and_limit[r, 0] < HUGE:
+                    unseen &= bits(keys - margins <= size_and_limit[r, 1])
                     if unseen:
-                        facts[r, 1] = min(facts[r, 1], lowest(keys + margins))
-                        unseen &= bits(keys - margins <= facts[r, 1])
+                        size_and_limit[r, 1] = min(size_and_limit[r, 1], lowest(keys + margins))
+                        unseen &= bits(keys - margins <= size_and_limit[r, 1])
                 while unseen:
                     j = base + first_bit(unseen)
                     unseen &= unseen - 1
@@ -139,7 +165,7 @@ def _screen(
 
 @inline_kernel
 def _key(form: int, gap: float, scale: float) -> float:
-    """At least the key of any center that is nearer than `gap`."""
+    """An upper bound on the key of any center that is nearer than `gap`."""
     if form not in (EUCLIDEAN, MANHATTAN) and gap < math.inf:
         gap = 2 * math.sin(min(gap / EARTH_RADIUS_KM if form == HAVERSINE else gap, math.pi) / 2)
     gap *= scale * (1 + 1e-6)
@@ -148,9 +174,13 @@ def _key(form: int, gap: float, scale: float) -> float:
 
 @inline_kernel
 def stage_point(
-    values: np.ndarray, i: int, ahead: int, frame: Any, stage: np.ndarray, r: int
+    values: np.ndarray, i: int, ahead: int, frame: Frame, stage: np.ndarray, r: int
 ) -> float:
-    """Copy point `i` into row `r` of the stage, centered and scaled. Gives the size of the copy."""
+    """Copy point `i` into row `r` of the stage, centered and scaled. Returns the copy's size.
+
+    The size is the squared length, or the Manhattan length under that metric. The point that starts
+    at the flat index `ahead` is prefetched.
+    """
     form, scales, origin, scale = frame
     width, unit = values.shape[1], scales[i] if form == COSINE else 1.0
     size = splat(np.float32(0), STRETCH)
@@ -163,22 +193,55 @@ def stage_point(
     return total(size)
 
 
-def _six_rows(step: Any) -> Any:
-    """A kernel that folds `step(value, centers, sums)` over the axes, for six staged rows."""
-    step = inline_kernel(step)
+def _six_rows(step: Callable[[Any, Any, Any], Any]) -> Callable[..., None]:
+    """Make the kernel of `_six_rows_by` with the lanes that suit the target processor."""
+    target, step = this_processor(), inline_kernel(step)
+    if not upgrades(target):
+        return _six_rows_by(_AVX512_LANES if has_avx512(target) else _AVX2_LANES, step)
+    # Portable code is made into machine code for both AVX2 and AVX-512, so it holds both variants.
+    for_avx512, for_avx2 = _six_rows_by(_AVX512_LANES, step), _six_rows_by(_AVX2_LANES, step)
+
+    @inline_kernel
+    def fold_either(
+        stage: np.ndarray,
+        active: np.ndarray,
+        at: int,
+        table: np.ndarray,
+        tile: int,
+        out: np.ndarray,
+    ) -> None:
+        if is_upgraded():
+            for_avx512(stage, active, at, table, tile, out)
+        else:
+            for_avx2(stage, active, at, table, tile, out)
+
+    return fold_either
+
+
+def _six_rows_by(lanes: int, step: Callable[[Any, Any, Any], Any]) -> Callable[..., None]:
+    """Make a kernel that folds `step(value, centers, sums)` over the axes, `lanes` centers at once.
+
+    The kernel takes the six rows of `stage` that `active[at : at + 6]` names, and one `tile` of the
+    `table` of centers. It writes their sums to the rows `at` to `at + 5` of `out`.
+    """
 
     @inline_kernel
     def fold(
-        stage: np.ndarray, active: np.ndarray, at: int, table: np.ndarray, tile: int, out: Any
+        stage: np.ndarray,
+        active: np.ndarray,
+        at: int,
+        table: np.ndarray,
+        tile: int,
+        out: np.ndarray,
     ) -> None:
         width = unsigned(table.shape[1])
         r0, r1, r2 = unsigned(active[at]), unsigned(active[at + 1]), unsigned(active[at + 2])
         r3, r4, r5 = unsigned(active[at + 3]), unsigned(active[at + 4]), unsigned(active[at + 5])
-        for lane in range(0, TILE, _LANES):
-            s0 = s1 = s2 = s3 = s4 = s5 = splat(np.float32(0), _LANES)
+        for lane in range(0, TILE, lanes):
+            s0 = s1 = s2 = s3 = s4 = s5 = splat(np.float32(0), lanes)
             place = tile * table.shape[1] * TILE + lane
             for axis in range(width):
-                centers = load(table, place, _LANES)
+                centers = load(table, place, lanes)
                 place += TILE
                 s0, s1 = step(stage[r0, axis], centers, s0), step(stage[r1, axis], centers, s1)
                 s2, s3 = step(stage[r2, axis], centers, s2), step(stage[r3, axis], centers, s3)
