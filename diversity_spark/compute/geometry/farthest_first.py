@@ -1,14 +1,17 @@
-"""Exact farthest-first traversal: the paper's GMM. Every method picks as the plain loop does.
+"""Exact farthest-first traversal, the paper's GMM. Every method gives the plain loop's picks.
 
-Few dimensions go to the box tree. In any other space the traversal is lazy. A point's gap is its
-distance to the nearest of the picks that it has seen, so it bounds the true one. Each level sets a
-floor, and shows the new picks only to the points above it, and only until they fall below it. Those
-that stay form the pool, which is picked from until it too has fallen. Most points meet a small
-share of the picks.
+Points in few dimensions use the box tree. For other points the traversal is lazy. A point's gap is
+its distance to the nearest of the picks that it has been compared with, so it is an upper bound on
+the true gap. The traversal works in levels. Each level sets a floor, and compares the points above
+the floor with the new picks, but only until they fall below it. The points that stay above form the
+pool, from which picks are taken until the whole pool is below the floor too. Most points are thus
+compared with a small share of the picks.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -18,22 +21,40 @@ from diversity_spark.compute.geometry.pairwise import worth_tuning
 from diversity_spark.compute.geometry.screens import Gaps, update_gaps
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.metrics.distance import distance
+from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.points import Points, Sparse
 
-# With fewer points or less work than this, the plain loop is done before the others are set up.
+# With fewer points or less work than this, the plain loop ends before a tuned method is set up.
 _FEWEST_POINTS, _PLAIN_NANOSECONDS = 256, 1e7
-# The floor is the gap of this rank among a sample that is always up to date. A higher rank gives
-# fewer levels but larger pools. Sparse points get a smaller pool, since a distance there costs far
-# more than in their screen.
+# The floor is the gap of this rank, largest first, in a sample whose gaps are always up to date. A
+# higher rank gives fewer levels but larger pools. Sparse points get a smaller pool, since one
+# distance in the pool costs far more than one in their screen.
 _FLOOR_RANK, _SPARSE_FLOOR_RANK = 8, 4
-# The sample's most points, and the points for each of them: every one meets every pick.
+# The sample has at most this many points, and one in this many of the input's. It is kept small
+# since each of its points is compared with every pick.
 _SAMPLE, _SAMPLE_SHARE = 1024, 32
+
+_may_tune = ContextVar("may tune traversals", default=True)
+
+
+@contextmanager
+def plain_traversals() -> Iterator[None]:
+    """Make `farthest_first` use the plain loop at any size, for this thread and inside the block.
+
+    It is for a warm-up job that should not wait for the tuned kernels to compile.
+    """
+    token = _may_tune.set(False)
+    try:
+        yield
+    finally:
+        _may_tune.reset(token)
 
 
 @dataclass(frozen=True)
 class Traversal:
-    """`distances[i]` is from pick i to the nearest earlier pick, or its `initial` gap if smaller.
+    """The result of a traversal: the positions of the picks in `indices`, in the order of picking.
 
+    `distances[i]` is from pick i to the nearest earlier pick, or its `initial` gap if smaller.
     Every point is within `radius` of a pick, or has an `initial` gap of at most that. `owners`, if
     asked for, gives each point the rank of some pick within `radius`; a pick owns itself, and -1
     marks a point that only its `initial` gap covers.
@@ -56,12 +77,14 @@ def farthest_first(
 ) -> Traversal:
     """Pick min(k, len(points)) different positions, each the farthest from those before it.
 
-    Ties go to the lowest position. With `initial`, each point's distance to points chosen
-    elsewhere, `start` is not used. It ends early when every gap left is below `stop_below`.
+    Ties go to the lowest position. The first pick is `start`, unless `initial` gives each point's
+    distance to points that were chosen elsewhere. The traversal ends early when every remaining gap
+    is below `stop_below`.
     """
     n = len(points)
     k = min(k, n)
-    tuned = n >= _FEWEST_POINTS and worth_tuning(points, n * k, _PLAIN_NANOSECONDS)
+    is_large = n >= _FEWEST_POINTS and worth_tuning(points, n * k, _PLAIN_NANOSECONDS)
+    tuned = is_large and _may_tune.get()
     if tuned and initial is None and box_tree.suits(points, k):
         return Traversal(*box_tree.traverse(points, k, int(start), float(stop_below), owners))
     found = by_levels(points, k, int(start), initial, float(stop_below), lazy=tuned)
@@ -71,7 +94,10 @@ def farthest_first(
 def by_levels(
     points: Points, k: int, start: int, initial: np.ndarray | None, stop_below: float, lazy: bool
 ) -> Traversal:
-    """As `farthest_first`, with owners. Unless `lazy`, all points are the pool: the plain loop."""
+    """Traverse level by level, as the module's docstring describes. The result always has owners.
+
+    Unless `lazy`, there is one level whose pool has every point, which is the plain loop.
+    """
     n, state = len(points), Gaps.of(len(points), initial)
     indices, distances = np.empty(k, np.int64), np.empty(k)
     if lazy:
@@ -98,12 +124,13 @@ def by_levels(
 
 
 def _floor(gaps: np.ndarray, sample: np.ndarray, rank: int) -> tuple[float, int]:
-    """A gap, and the last position at which a tie with it counts as above it."""
+    """The next floor, and the last position at which a gap equal to it counts as above it."""
     last = int(sample[np.argsort(-gaps[sample], kind="stable")[:rank][-1]])
     return (0.0, len(gaps)) if gaps[last] == PICKED else (float(gaps[last]), last)
 
 
 def _above(gaps: np.ndarray, floor: float, last: int) -> np.ndarray:
+    """The positions of the gaps above `floor`, and of those equal to it up to position `last`."""
     above = gaps > floor
     above[: last + 1] = gaps[: last + 1] >= floor
     return np.flatnonzero(above)
@@ -111,7 +138,7 @@ def _above(gaps: np.ndarray, floor: float, last: int) -> np.ndarray:
 
 @noalloc_kernel
 def _pick(
-    view: Any,
+    view: View,
     pool: np.ndarray,
     floor: float,
     last: int,
@@ -124,7 +151,11 @@ def _pick(
     distances: np.ndarray,
     count: int,
 ) -> tuple[int, float]:
-    """The new count of picks, and the radius; or -1 if the pool fell below the floor too soon."""
+    """Add picks from `pool` to the `count` so far. Returns the new count and the radius.
+
+    The radius is negative if the whole pool fell below the floor before the traversal was done.
+    `first`, unless it is -1, is the position of the very first pick.
+    """
     size, pick = len(pool), -1
     while True:
         kept, winner, widest = 0, -1, PICKED

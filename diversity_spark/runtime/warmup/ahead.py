@@ -1,9 +1,11 @@
-"""Compiling a run's later kernels on another core, while it reads, starts Spark or compiles."""
+"""Compiling the kernels for a selection's later steps in a second process, on another core.
+
+Meanwhile the run itself reads its input, starts Spark and compiles the kernels of its first round.
+"""
 
 import subprocess
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
 
 import pyarrow as pa
 
@@ -11,9 +13,7 @@ from diversity_spark.common.options import Options
 from diversity_spark.compute.geometry.farthest_first import farthest_first
 from diversity_spark.compute.geometry.grid import AXES
 from diversity_spark.compute.kernels.cache import cache_folder
-from diversity_spark.compute.kernels.dispatch import needs_compiling
-from diversity_spark.compute.metrics import METRICS
-from diversity_spark.compute.metrics.points import Bits, Dense, usable_points
+from diversity_spark.compute.kernels.dispatch import can_cache, needs_compiling
 from diversity_spark.io.features.extraction import COORDINATES, DENSE, PACKED
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.engines.local import usable_cores
@@ -21,7 +21,7 @@ from diversity_spark.runtime.warmup.jobs import BITS, WIDE, PointType, WarmupJob
 
 # A smaller input needs few kernels, and in the order in which a second process would make them.
 _FEWEST_ROWS = 20_000
-# The made-up job leaves out the tuned first round, whose kernels the run itself starts with.
+# The size of the warm-up job, which is just large enough to take the paths of a large input.
 _ROWS, _MOST_PICKS, _PARTITIONS = 24_000, 100, 4
 
 
@@ -31,31 +31,45 @@ def compiling_ahead(dataset: Dataset, options: Options, is_scanned: bool) -> Ite
 
     `is_scanned` says that the input is too large for the driver to hold, so the run will scan it.
     """
-    rows, kind = dataset.input.estimated_rows, _kind_of(dataset)
-    worth_it = options.effort != "fast" and (rows is None or rows >= _FEWEST_ROWS)
-    if kind and kind.width == WIDE and not dataset.input.engine.session:
-        # Their first round has compiled by the time that a second process is ready to.
-        worth_it = False
+    kind = _kind_of(dataset)
     with ExitStack() as stack:
-        if worth_it and kind and usable_cores() > 1 and cache_folder() and _is_new(kind):
+        if kind and _could_gain(dataset, options, kind) and _is_new(kind):
             # The run compiles for itself whatever this process has not, so its failure is no loss.
             with suppress(OSError):
-                helper = start(kind, [_like(options, is_scanned)], {}, subprocess.DEVNULL)
-                stack.callback(helper.wait)
-                stack.callback(helper.kill)
+                process = start(kind, [_job_like(options, is_scanned)], {}, subprocess.DEVNULL)
+                stack.callback(process.wait)
+                stack.callback(process.kill)
         yield
 
 
-def _like(options: Options, is_scanned: bool) -> WarmupJob:
+def _could_gain(dataset: Dataset, options: Options, kind: PointType) -> bool:
+    """Whether a second process could have kernels ready before the run needs them."""
+    rows = dataset.input.estimated_rows
+    if options.effort == "fast" or (rows is not None and rows < _FEWEST_ROWS):
+        return False
+    if kind.width == WIDE and not dataset.input.engine.session:
+        # Without the wait for Spark, the run has compiled this first round before a second process
+        # is ready to compile.
+        return False
+    return usable_cores() > 1 and can_cache() and cache_folder() is not None
+
+
+def _job_like(options: Options, is_scanned: bool) -> WarmupJob:
+    """A small selection that needs the kernels which a run with `options` needs after round one."""
     k = min(options.k, _MOST_PICKS) if isinstance(options.k, int) else _MOST_PICKS
-    settings: dict[str, Any] = {"k": k, "coreset_size": 2 * k, "partitions": _PARTITIONS}
-    memory = "2m" if is_scanned else options.memory
-    settings |= {"objective": options.objective, "memory": memory}
-    return WarmupJob("select", _ROWS, settings, "later")
+    settings = {
+        "k": k,
+        "coreset_size": 2 * k,
+        "partitions": _PARTITIONS,
+        "objective": options.objective,
+        "memory": "2m" if is_scanned else options.memory,
+    }
+    # The run itself starts with the tuned traversal, so this job would only wait for its kernels.
+    return WarmupJob("select", _ROWS, settings, plain_traversals=True)
 
 
 def _kind_of(dataset: Dataset) -> PointType | None:
-    """None for sparse points and sets."""
+    """The kind of the dataset's points, or None for sparse points and sets."""
     features, schema = dataset.reader.features, dataset.input.schema
     if features.layout == PACKED:
         return PointType(features.metric, WIDE, BITS)
@@ -68,7 +82,5 @@ def _kind_of(dataset: Dataset) -> PointType | None:
 
 
 def _is_new(kind: PointType) -> bool:
-    """Judged by the plain farthest-first loop, which every selection uses."""
-    metric, rows = METRICS[kind.metric], kind.rows(2)
-    raw = Bits.from_bytes(metric, rows) if kind.dtype == BITS else Dense(metric, rows)
-    return needs_compiling(lambda: farthest_first(usable_points(raw)[0], 2))
+    """Whether the cache lacks this kind's plain farthest-first loop, which every selection uses."""
+    return needs_compiling(lambda: farthest_first(kind.points(2), 2))

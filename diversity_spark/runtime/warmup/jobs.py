@@ -1,4 +1,4 @@
-"""Made-up jobs, and the process that runs them."""
+"""Warm-up jobs, which run on made-up rows only to compile kernels, and starting their process."""
 
 import json
 import os
@@ -6,29 +6,40 @@ import subprocess
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import IO, Any, Literal
+from typing import IO, Literal
 
 import numpy as np
 
-# Kernels depend on the width only up to a few dimensions, so this stands for any more.
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.metrics.points import Bits, Dense, Points, usable_points
+
+# Kernels depend on the width only up to a few dimensions, so this width stands for all larger ones.
 WIDE = 48
+# The `dtype` of packed bits, whose width is counted in bytes.
 BITS = "bits"
 
 
 @dataclass(frozen=True)
 class PointType:
-    """What kernels are compiled for. `dtype` is "float32", "float64" or `BITS`."""
+    """A kind of points that has kernels of its own. `dtype` is "float32", "float64" or `BITS`."""
 
     metric: str
     width: int
     dtype: str
 
     def rows(self, count: int) -> np.ndarray:
+        """`count` random rows of this kind, the same on every call."""
         random = np.random.default_rng(0)
         if self.dtype == BITS:
             return np.packbits(random.random((count, 8 * self.width), np.float32) < 0.1, axis=1)
-        # Within 90 degrees, so that they are places too.
+        # Within 90 degrees, so that the rows are also valid latitudes and longitudes.
         return random.uniform(0, 90, (count, self.width)).astype(self.dtype)
+
+    def points(self, count: int) -> Points:
+        """`rows(count)` as the points that kernels take."""
+        metric, rows = METRICS[self.metric], self.rows(count)
+        raw = Bits.from_bytes(metric, rows) if self.dtype == BITS else Dense(metric, rows)
+        return usable_points(raw)[0]
 
     def __str__(self) -> str:
         few = f" in {self.width} dimensions" if self.width < WIDE else ""
@@ -37,16 +48,18 @@ class PointType:
 
 @dataclass(frozen=True)
 class WarmupJob:
-    """A public `verb` on so many `rows`.
+    """A `task` to run on a number of made-up `rows`.
 
-    Its `kernels` are the "usual" ones for its size, the "tuned" ones that a long job on files comes
-    to, or the "later" ones: the usual, but for those of a tuned first round.
+    The task is a public verb, which is called with `options`; or it is "tuned kernels", which calls
+    the kernels that only a long run would reach. If `distinct_rows` is given, the rows are copies
+    of that many. With `plain_traversals`, the job leaves out the tuned farthest-first kernels.
     """
 
-    verb: str
+    task: Literal["select", "thin", "tuned kernels"]
     rows: int
-    options: Mapping[str, Any] = field(default_factory=dict)
-    kernels: Literal["usual", "tuned", "later"] = "usual"
+    options: Mapping[str, object] = field(default_factory=dict)
+    distinct_rows: int | None = None
+    plain_traversals: bool = False
 
 
 def start(
@@ -55,14 +68,15 @@ def start(
     variables: Mapping[str, str],
     errors: IO[bytes] | int,
 ) -> subprocess.Popen[bytes]:
-    """A process that runs `jobs` in order, with this one's code and further environment variables.
+    """Start a process that runs `jobs` in order, on points of this `kind`.
 
-    Threads would not do, since numba compiles one kernel at a time.
+    The process imports the same code as this one. `variables` are added to its environment, and its
+    standard error goes to `errors`. A thread would not do: numba compiles one kernel at a time.
     """
-    told = json.dumps([asdict(kind), [asdict(job) for job in jobs]])
+    described = json.dumps([asdict(kind), [asdict(job) for job in jobs]])
     path = os.pathsep.join(map(os.path.abspath, sys.path))
     return subprocess.Popen(
-        [sys.executable, "-P", "-m", "diversity_spark.verbs.compile.run_jobs", told],
+        [sys.executable, "-P", "-m", "diversity_spark.verbs.compile.run_jobs", described],
         env={**os.environ, "PYTHONPATH": path, **variables},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,

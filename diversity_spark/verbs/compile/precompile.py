@@ -1,4 +1,4 @@
-"""`compile`: filling the cache for the usual inputs, or shipping their kernels with the package."""
+"""The verb `compile`: it fills the cache, or the installed package, with the usual kernels."""
 
 import logging
 import os
@@ -7,13 +7,13 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from subprocess import Popen
 
 from diversity_spark.common.errors import InputError
 from diversity_spark.common.progress import announce
 from diversity_spark.compute.kernels import cache
+from diversity_spark.compute.kernels.dispatch import can_cache, check_jit_is_enabled
 from diversity_spark.compute.kernels.processors import portable_target, this_processor
 from diversity_spark.compute.metrics import METRICS
 from diversity_spark.runtime.engines.local import usable_cores
@@ -29,13 +29,23 @@ _MOST_PROCESSES = 4
 
 
 def precompile(metrics: Sequence[str], objectives: Sequence[str], portable: bool) -> str:
-    """Compile what `select` and `thin` need for these, or the usual ones. Gives the folder."""
+    """Compile the kernels of `select` and `thin`, and return the folder that holds them.
+
+    Empty `metrics` or `objectives` stand for the usual ones. `portable` kernels are compiled for
+    standard processors, and are kept inside the installed package.
+    """
+    check_jit_is_enabled()
+    if not can_cache():
+        raise InputError(
+            "Kernels cannot be kept with this version of numba; each run compiles its own. Install "
+            "a version that diversity-spark requires."
+        )
     kinds = [kind for name in dict.fromkeys(metrics or USUAL_METRICS) for kind in _kinds(name)]
     objectives = list(dict.fromkeys(objectives or USUAL_OBJECTIVES))
     if not portable:
         if not (folder := cache.cache_folder()):
             raise InputError("No folder is writable to keep kernels in; set NUMBA_CACHE_DIR.")
-        _rehearse(kinds, objectives, {})
+        _run_jobs(kinds, objectives, {})
         return folder
     if not cache.is_writable(str(cache.SHIPPED), mode=0o755):
         raise InputError(
@@ -45,25 +55,30 @@ def precompile(metrics: Sequence[str], objectives: Sequence[str], portable: bool
     with tempfile.TemporaryDirectory() as staging:
         target = portable_target(this_processor()).name
         variables = {"NUMBA_CACHE_DIR": staging, "NUMBA_CPU_NAME": target, "NUMBA_CPU_FEATURES": ""}
-        _rehearse(kinds, objectives, variables)
+        _run_jobs(kinds, objectives, variables)
         for entry in Path(staging).glob("*/*"):
             os.chmod(shutil.move(entry, cache.SHIPPED / entry.name), 0o644)
     return str(cache.SHIPPED)
 
 
 def _kinds(name: str) -> list[PointType]:
+    """The usual kinds of points for the metric `name`."""
     metric = METRICS[name]
     if metric.takes_places:
         return [PointType(name, 2, "float64")]
     if metric.takes_packed_bits:
         return [PointType(name, WIDE, BITS)]
-    # Up to a few dimensions each width has kernels of its own; scans often come as float32.
+    # Up to a few dimensions each width has kernels of its own. Point clouds often come as float32.
     few = [(3, "float32"), (3, "float64"), (2, "float64")] if metric.norm else []
     return [PointType(name, *shape) for shape in [*few, (WIDE, "float32"), (WIDE, "float64")]]
 
 
 def _jobs(kind: PointType, objectives: Sequence[str]) -> list[WarmupJob]:
-    """Small, middling and large inputs take different kernels. The last is too large to hold."""
+    """The jobs that together reach the usual kernels for this `kind` of points.
+
+    Small, middling and large inputs take different kernels. The large one gets too little memory
+    for the driver to hold it, so it is scanned.
+    """
     many = 60_000 if kind.width == WIDE else 300_000
     too_little = "4m" if kind.dtype == BITS else "16m"
     sizes = [(300, 10, "256m"), (20_000, 50, "256m"), (many, 100, too_little)]
@@ -72,14 +87,19 @@ def _jobs(kind: PointType, objectives: Sequence[str]) -> list[WarmupJob]:
         for rows, k, memory in sizes
         for objective in objectives
     ]
-    thinning = WarmupJob("thin", 20_000, {"keep": "10%", "effort": "fast", "partitions": 4})
-    jobs.append(thinning)
-    return [*jobs, *(replace(job, kernels="tuned") for job in (jobs[len(objectives)], thinning))]
+    fast = {"effort": "fast", "partitions": 4}
+    jobs += [WarmupJob("thin", 20_000, {"keep": "10%", **fast}), WarmupJob("tuned kernels", 32)]
+    if kind.width == WIDE:
+        # With this many rows `thin` searches approximately. It is quick, since most are copies.
+        rows = 140_000 if kind.dtype == BITS else 70_000
+        jobs.append(WarmupJob("thin", rows, {"min_distance": 0.01, **fast}, distinct_rows=500))
+    return jobs
 
 
-def _rehearse(
+def _run_jobs(
     kinds: list[PointType], objectives: Sequence[str], variables: Mapping[str, str]
 ) -> None:
+    """Run the jobs of each kind in a process of its own, several at a time."""
     running: list[Popen[bytes]] = []
 
     def run(kind: PointType) -> None:
@@ -88,7 +108,8 @@ def _rehearse(
             if code := process.wait():
                 errors.seek(0)
                 lines = errors.read().decode(errors="replace").strip().splitlines()
-                raise OSError(f"Compiling for {kind} failed: {(lines or [f'exit {code}'])[-1]}")
+                reason = lines[-1] if lines else f"exit {code}"
+                raise OSError(f"Compiling for {kind} failed: {reason}")
         log.debug("Compiled for %s.", kind)
 
     def kill_all() -> None:
@@ -97,6 +118,7 @@ def _rehearse(
 
     pool = ThreadPoolExecutor(min(usable_cores(), _MOST_PROCESSES))
     with ExitStack() as ending:
+        # These run last to first: start no more jobs, end those that run, and wait for the threads.
         ending.callback(pool.shutdown)
         ending.callback(kill_all)
         ending.callback(pool.shutdown, wait=False, cancel_futures=True)

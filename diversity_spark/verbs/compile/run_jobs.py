@@ -1,37 +1,53 @@
-"""The program that `warmup.jobs.start` runs. Its only result is the kernels that it compiles."""
+"""The program that `warmup.jobs.start` runs. Its only result is the kernels that it compiles.
+
+Most jobs call a verb as a user would. Their sizes and options decide which kernels they reach.
+"""
 
 import json
-import math
 import sys
 import warnings
+from contextlib import nullcontext
+
+import numpy as np
 
 import diversity_spark
-from diversity_spark.algorithms.search import budget
-from diversity_spark.compute.geometry import farthest_first, pairwise
-from diversity_spark.compute.geometry.nets import sweep
+from diversity_spark.algorithms.search.budget import scaled_work
+from diversity_spark.compute.geometry import pairwise_tiles
+from diversity_spark.compute.geometry.farthest_first import plain_traversals
+from diversity_spark.compute.geometry.screens import Gaps, dense
+from diversity_spark.compute.metrics.points import Dense, Points
 from diversity_spark.io.formats import parquet_pages
 from diversity_spark.runtime.warmup.jobs import BITS, PointType, WarmupJob
-from diversity_spark.verbs.thin import pipeline
 
-# A search needs the same kernels however long it runs.
+# A search needs the same kernels however long it runs, so it gets this share of its usual work.
 _SHARE_OF_WORK = 0.05
 
 
-def rehearse(kind: PointType, job: WarmupJob) -> None:
-    if job.kernels == "tuned":
-        pairwise._PLAIN_CALLS, sweep._PAIRS_FOR_CELLS, pipeline.EXACT_WORK["fast"] = 0, 0, 0
-        # The made-up rows are in no file. This is one run of a single 0.
-        parquet_pages._unpacked(b"\x02\x00", 1, 1)
-    elif job.kernels == "later":
-        farthest_first._PLAIN_NANOSECONDS = math.inf
-    rows, options = kind.rows(job.rows), {**job.options, "engine": "local"}
-    options |= {"metric": kind.metric, "packed_bits": kind.dtype == BITS}
-    getattr(diversity_spark, job.verb)(rows, **options)
+def run_job(kind: PointType, job: WarmupJob) -> None:
+    """Run `job` on made-up points of this `kind`."""
+    if job.task == "tuned kernels":
+        _call_tuned_kernels(kind.points(job.rows))
+        return
+    verb = getattr(diversity_spark, job.task)
+    rows = kind.rows(job.distinct_rows or job.rows)
+    rows = np.resize(rows, (job.rows, rows.shape[1]))
+    options = {"engine": "local", "metric": kind.metric, "packed_bits": kind.dtype == BITS}
+    with scaled_work(_SHARE_OF_WORK), plain_traversals() if job.plain_traversals else nullcontext():
+        verb(rows, **job.options, **options)
+
+
+def _call_tuned_kernels(points: Points) -> None:
+    """Call the kernels that only a long run reaches, or only a run that reads a large file."""
+    if isinstance(points, Dense):
+        # A run takes these up after much work, as `pairwise.worth_compiling` decides.
+        pairwise_tiles.fill(points, points, np.empty((len(points), len(points))), add=False)
+        dense.update_gaps(points, np.arange(len(points)), points, 0, 0.0, *Gaps.of(len(points)))
+    # The kernel of the Parquet reader. The bytes encode one run of a single 0.
+    parquet_pages._unpacked(b"\x02\x00", bits=1, count=1)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    budget._NORMAL_WORK *= _SHARE_OF_WORK
-    fields, jobs = json.loads(sys.argv[1])
-    for each in jobs:
-        rehearse(PointType(**fields), WarmupJob(**each))
+    kind_fields, jobs = json.loads(sys.argv[1])
+    for job_fields in jobs:
+        run_job(PointType(**kind_fields), WarmupJob(**job_fields))

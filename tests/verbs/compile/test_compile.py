@@ -2,17 +2,23 @@
 
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
 from diversity_spark import select
+from diversity_spark.algorithms.search.budget import Budget
 from diversity_spark.cli import main
+from diversity_spark.compute.geometry import box_tree
+from diversity_spark.compute.geometry.farthest_first import farthest_first
+from diversity_spark.compute.geometry.nets.inverted_file import InvertedFile
 from diversity_spark.compute.kernels import cache
 from diversity_spark.runtime.warmup import ahead
-from diversity_spark.runtime.warmup.jobs import PointType, WarmupJob
+from diversity_spark.runtime.warmup.jobs import BITS, WIDE, PointType, WarmupJob
 from diversity_spark.verbs.compile import precompile
+from diversity_spark.verbs.compile.run_jobs import run_job
 
 
 def compile_(*arguments):
@@ -41,6 +47,32 @@ def test_compile_refuses_what_it_cannot_do(monkeypatch, tmp_path):
     assert "read-only" in compile_("--portable").stderr
     monkeypatch.setattr(cache, "cache_folder", lambda: None)
     assert "set NUMBA_CACHE_DIR" in compile_().stderr
+    monkeypatch.setattr(precompile, "can_cache", lambda: False)
+    assert "cannot be kept with this version of numba" in compile_().stderr
+
+
+def test_a_job_changes_the_thresholds_only_while_it_runs(monkeypatch):
+    kind, work, seen = PointType("euclidean", 3, "float64"), Budget().work(), []
+    monkeypatch.setattr(box_tree, "traverse", Mock(side_effect=LookupError))
+
+    def verb(*_, **__):
+        seen.append(Budget().work() / work)
+        farthest_first(kind.points(30_000), 100)
+
+    monkeypatch.setattr("diversity_spark.select", verb)
+    run_job(kind, WarmupJob("select", 1, plain_traversals=True))
+    with pytest.raises(LookupError):
+        verb()
+    assert seen == [0.05, 1.0]
+
+
+@pytest.mark.parametrize(
+    "kind", [PointType("cosine", WIDE, "float32"), PointType("jaccard", WIDE, BITS)], ids=str
+)
+def test_the_last_job_is_large_enough_for_an_approximate_thinning(monkeypatch, kind):
+    monkeypatch.setattr(InvertedFile, "of", Mock(side_effect=LookupError("reached")))
+    with pytest.raises(LookupError, match="reached"):
+        run_job(kind, precompile._jobs(kind, [])[-1])
 
 
 @pytest.mark.parametrize("is_new", [True, False])
