@@ -14,6 +14,7 @@ SPARK_SUBMIT = JAVA_HOME="$$($(BIN)/python -m diversity_spark.engines.spark.java
 	"$(if $(SPARK_HOME),$(SPARK_HOME)/bin,$(BIN))/spark-submit"
 
 CLUSTER_TESTS := test-standalone test-airflow test-oldest test-connect test-install
+KERNEL_TESTS := test-kernels-bounds test-kernels-avx2 test-kernels-generic
 OLDEST_SPARK := 3.5.0
 NEWEST_PANDAS := 3.1.2
 COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
@@ -21,6 +22,7 @@ export CLUSTER_DATA ?= ./data/cluster
 
 .PHONY: demo test lint bench dist clean cluster-demo cluster-down
 .PHONY: test-cluster $(CLUSTER_TESTS) test-compose test-ends test-floors test-pandas3
+.PHONY: test-kernels $(KERNEL_TESTS)
 
 demo: data/places.parquet $(VENV)/.java
 	@$(SPARK_SUBMIT) --master 'local[*]' jobs/select_diverse.py data/places.parquet \
@@ -32,6 +34,28 @@ demo: data/places.parquet $(VENV)/.java
 test: $(VENV)/.dev $(VENV)/.java
 	$(BIN)/python -m pytest --numprocesses=logical --maxprocesses=4 --dist=loadfile \
 		$(DATA_OPTION) $(ARGS)
+
+test-kernels: $(VENV)/.dev
+	$(MAKE) --jobs=2 --output-sync=target --keep-going $(KERNEL_TESTS)
+
+# Each build has a cache of its own, since a processor also loads the code of lower levels.
+KERNEL_PYTEST = NUMBA_CACHE_DIR="$(CURDIR)/build/$@" $(BIN)/python -m pytest -m 'not spark' $(ARGS) \
+	tests/compute/kernels/test_targets.py tests/compute/geometry tests/compute/metrics
+# The tests of the other kernels that use SIMD vectors.
+SIMD_TESTS := tests/algorithms/coresets tests/algorithms/search/test_compression.py \
+	tests/algorithms/search/test_k_medoids.py
+# The target of `compile --portable`. It is x86-64-v3 (AVX2) on any machine that can run that.
+PORTABLE_TARGET = $(shell $(BIN)/python -c 'from diversity_spark.compute.kernels.processors \
+	import portable_target, this_processor; print(portable_target(this_processor()).name)')
+
+test-kernels-bounds: $(VENV)/.dev
+	NUMBA_BOUNDSCHECK=1 $(KERNEL_PYTEST) tests/algorithms tests/io/formats/test_parquet.py
+
+test-kernels-avx2: $(VENV)/.dev
+	NUMBA_CPU_NAME=$(PORTABLE_TARGET) NUMBA_CPU_FEATURES= $(KERNEL_PYTEST) $(SIMD_TESTS)
+
+test-kernels-generic: $(VENV)/.dev
+	NUMBA_CPU_NAME=generic NUMBA_CPU_FEATURES= $(KERNEL_PYTEST) $(SIMD_TESTS)
 
 # Two parts at a time, the longest first. What they add to the one environment is installed before.
 test-cluster: $(VENV)/.dev $(VENV)/.connect $(VENV)/.java-from-pip $(VENV)/.java
