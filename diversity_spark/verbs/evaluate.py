@@ -14,8 +14,8 @@ from diversity_spark.runtime.datasets.inputs import open_dataset
 from diversity_spark.runtime.datasets.passes import AllRows
 from diversity_spark.runtime.datasets.persisting import evaluated_once
 
-# `evaluate` warns above this product of the number of pairs and `distance_cost`. That much work
-# takes about twenty seconds.
+# `evaluate` warns if the square of the row count, times `distance_cost`, is above this. That much
+# work takes about twenty seconds.
 _LONG_EVALUATION = 5e9
 
 

@@ -2,7 +2,8 @@
 
 If fewer than j groups hold every row, then two of any j rows share a group, and are at most that
 group's diameter apart. In many dimensions a group's diameter is far less than twice its radius, so
-this bound is tighter than the one from centers and radii in `cover.py`.
+this bound is tighter than the one from centers and radii in `cover.py`. The refinement of `select`
+and the docs call it the diameter bound.
 
 The groups are cliques in the graph of close pairs. They are found greedily, within regions that are
 small enough to measure every pair. The bound is true for any regions, and tight for compact ones.

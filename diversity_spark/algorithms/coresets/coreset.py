@@ -1,4 +1,7 @@
-"""`CoreSet`, a subset of the rows that records how well it covers the input, and its union."""
+"""`CoreSet`, a subset of the rows that records how well it covers the input.
+
+`union` joins the core-sets of several parts of an input into a core-set of the whole.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

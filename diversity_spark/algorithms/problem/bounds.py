@@ -1,7 +1,8 @@
 """Upper bounds for a problem that has conditions. Each docstring holds the proof.
 
 The given rows are the --away-from rows together with the included rows. A row's gap is its distance
-to the nearest --away-from row, and the leaders are the rows that `Quota.leaders` keeps.
+to the nearest --away-from row. The leaders are the rows that may still be among the best k that the
+quotas allow; `Quota.leaders` finds them.
 
 Included rows, quotas and --away-from rows can only lower the best value, so a bound on any k rows
 still holds. The bounds here are tighter when the conditions restrict the choice.

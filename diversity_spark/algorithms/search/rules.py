@@ -1,4 +1,4 @@
-"""The conditions that a local search keeps: fixed picks, caps, quotas and bonuses."""
+"""The conditions that a local search must obey: fixed picks, caps, quotas and bonuses."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple

@@ -1,8 +1,8 @@
 """Faster searches over a block, which measure only a subsample of its points against all centers.
 
-Each other point has a stand-in, a nearby point of the subsample. A point may so get a center that
-is not quite its nearest. But every distance that is returned is exact, so the upper bounds that are
-built from these results remain true.
+Each other point has a stand-in, a nearby point of the subsample. A point may therefore get a center
+that is not quite its nearest. But every distance that is returned is exact, so the upper bounds
+that are built from these results remain true.
 """
 
 import math

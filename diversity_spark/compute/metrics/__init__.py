@@ -2,7 +2,7 @@
 
 `points` holds the three layouts: dense, sparse and packed bits. `metric` defines `Metric`, and
 `distance` is the function that kernels call. Each metric is a subclass in a module here, and
-`METRICS` has an instance of each one that `metric_table.py` lists.
+`METRICS` has an instance of each one that `common/metric_table.py` lists.
 """
 
 from importlib import import_module

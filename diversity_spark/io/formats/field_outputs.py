@@ -1,4 +1,4 @@
-"""The output formats of single fields: LAS and LAZ point clouds, and SMILES and SDF molecules.
+"""Domain-specific output formats: LAS and LAZ for point clouds, SMILES and SDF for molecules.
 
 Each can be written only from an input that has that format's columns.
 """

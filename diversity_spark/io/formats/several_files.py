@@ -1,4 +1,8 @@
-"""Rules for an input of several files: matrices get a `file` column, and maps must share a CRS."""
+"""Rules for an input of several files.
+
+The rows of matrices get a `file` column, and files of geographic points must all have the same
+coordinate reference system (CRS).
+"""
 
 import json
 from collections.abc import Mapping

@@ -32,7 +32,8 @@ Keys = Callable[[Block], np.ndarray]
 Step = Callable[[Block], Block]
 # Takes a shard's number and its items, and yields the shard's rows as stretches of Arrow batches.
 Open = Callable[[int, Iterator[Item]], Iterator[Stretch]]
-# The same for blocks of usable rows. It appends the tallies of what it reads to the list.
+# Takes a shard's number, its items and a list, and yields the shard's usable rows as blocks. It
+# appends the tallies of what it reads to that list.
 ReadBlocks = Callable[[int, Iterator[Item], list[Tally]], Iterator[Block]]
 # What a pass found in one or more neighbouring partitions, and the tally of the rows that it read
 # there. The list of findings is empty if no row reached the pass.
@@ -219,7 +220,8 @@ def merge_levels(count: int, result_bytes: int, memory: int) -> list[int]:
     levels = []
     while count > fitting:
         # A task merges at most `fitting` results. Where that would leave very few, the square root
-        # of the count is left instead, which keeps more tasks busy and gives the driver more.
+        # of the count is left instead. That keeps more tasks busy, and the driver gets more
+        # results.
         count = max(math.ceil(count / fitting), min(fitting, math.ceil(math.sqrt(count))))
         levels.append(count)
     return levels

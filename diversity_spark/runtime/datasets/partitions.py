@@ -16,8 +16,8 @@ from diversity_spark.io.formats.source import Source, Split
 # The default size of a partition's points: enough to hide the cost of starting a task, and little
 # enough to hold in memory.
 PARTITION_BYTES = 128 * 2**20
-# A small input is cut into partitions of down to half that size, until it has this many, so that it
-# keeps several cores busy.
+# A small input is cut into up to this many partitions, so that it keeps several cores busy. These
+# partitions may be as small as about half of `PARTITION_BYTES`.
 _SMALL_PARTITIONS = 4
 MOST_PARTITIONS = 10_000
 

@@ -75,8 +75,8 @@ def evaluated_once(data: Any, origin: FrameOrigin | None = None) -> Iterator[Any
 def persisted(dataset: Dataset, columns: Sequence[str], origin: FrameOrigin) -> Dataset:
     """The dataset, prepared for several passes that read `columns`.
 
-    `origin` is that of the input as the user gave it, before `evaluated_once`. A dataset of files
-    or of data in memory needs no preparing, and is returned as it is.
+    `origin` says where the user's input came from, before `evaluated_once` cached it. A dataset of
+    files or of data in memory needs no preparing, and is returned as it is.
     """
     if not dataset.reader.carry:
         return dataset

@@ -24,8 +24,9 @@ T = TypeVar("T")
 
 # On Spark, values are pickled into each task itself until they add up to this many bytes.
 _TASK_BYTES = 8 * 2**20
-# The same limit for shards on Spark Connect. Lists of splits fit in it. Shards that hold rows are
-# larger and are broadcast one by one, so that a task loads only its own.
+# On Spark Connect, shards are pickled into each task until they add up to this many bytes. Lists of
+# splits fit within that. Shards that hold rows are larger and are broadcast one by one, so that a
+# task loads only its own.
 _SHARDS_BYTES = 2**20
 
 

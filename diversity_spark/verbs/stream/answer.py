@@ -83,7 +83,7 @@ def select_in_two_passes(paths: Sequence[str], options: Options, watch: Stopwatc
                 clusters = smm_after_coreset(None, coreset, options) if coreset else None
             else:
                 clusters, tally = dataset.reduce(_SMMPass(options), "Streaming")
-        # Drop the signs that the features need scaling. Their warning advises --scale, which a
+        # Discard any evidence that the features need scaling. Its warning advises --scale, which a
         # stream does not take.
         dataset = dataset.counted(replace(tally, signs=None))
         check_enough_rows(problem.k, tally.usable, "usable rows")

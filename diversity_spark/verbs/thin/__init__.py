@@ -14,6 +14,6 @@ keeper, nearer than the radius. Start with `pipeline.py`. In the order that a ro
 - `decisions.py`: each row's final decision, and sending it to the input shard that has the row.
 - `measures.py`: checking an inexact net, and the estimates and examples for the HTML page.
 - `result_rows.py`: joining the decisions to the input's whole rows.
-- `page.py`: drawing the HTML page.
+- `page.py`: gathering what the HTML page shows, which `report` then draws.
 - `thinning.py`: `Thinning`, the result.
 """

@@ -60,8 +60,8 @@ def missed_share(sources: Sequence[MarkedShards], settings: SweepSettings, seed:
 def _near_each_other(rows: Block, settings: SweepSettings) -> np.ndarray:
     """Whether each of `rows` is near another of them.
 
-    A row that a sweep drops is near one. The rows that it keeps are not near each other, so they
-    need to be compared only with the dropped rows.
+    A row that a sweep drops is near another row. The rows that the sweep keeps are not near each
+    other, so they need to be compared only with the dropped rows.
     """
     states, order = np.full(len(rows), OPEN, np.int8), np.arange(len(rows))
     dropped = sweep(rows.points, settings.radius, states, order, rows.tags.get(GROUP)) >= 0

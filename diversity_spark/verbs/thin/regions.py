@@ -85,7 +85,7 @@ class Regions:
 
 
 def _descend(node: _Node, block: Block, with_margins: bool) -> Iterator[tuple[int, Block]]:
-    """Pass the rows down the tree. `with_margins`, a row near a cut goes down both sides."""
+    """Pass the rows down the tree. If `with_margins`, a row near a cut goes down both sides."""
     if not len(block):
         return
     if isinstance(node, int):

@@ -80,7 +80,10 @@ class ResultRows:
         return LazyRows(self.join.with_decisions(sources), tables, self.input, pa.schema(added))
 
     def positions(self) -> np.ndarray:
-        """The rows' positions in rising order. The driver holds them all: use for memory input."""
+        """The rows' positions in the input, in rising order.
+
+        All positions are brought to the driver, so use this only for an input held in memory.
+        """
         ids = [np.empty(0, np.int64), *(decisions.ids for decisions in self._decisions())]
         return self.join.locations.positions(np.sort(np.concatenate(ids)))
 

@@ -1,4 +1,7 @@
-"""The readers that PLY and PCD share: a text header, then a line or a binary record a point."""
+"""The readers that PLY and PCD share.
+
+Both formats have a text header, followed by one line or one binary record for each point.
+"""
 
 import codecs
 import math

@@ -54,7 +54,7 @@ def in_task(work: Callable[[], Iterable[Out]]) -> Iterator[Out]:
 def _freeze_imports(stage: int) -> None:
     """Exempt the objects that exist now from garbage collection, once for each `stage`.
 
-    PySpark collects garbage after every task, and would spend about 0.05 s of it on the modules
+    PySpark collects garbage after every task, and would spend about 0.05 s each time on the modules
     that this package imports. Cycles among frozen objects are never freed, so the caller moves to a
     new `stage` only after many more imports.
     """
@@ -116,8 +116,8 @@ def _poll_progress(session: "SparkSession", label: str, finished: threading.Even
 def cause(trace: str) -> str:
     """One line that explains a failure, from a trace that may mix Python and Java.
 
-    The first choice is an error of this package. Then come the last Python error, the last Java
-    cause, and the trace's first line.
+    The line is the first of these that the trace has: a module that the executors lack, an error of
+    this package, the last Python error, the last Java cause, or else the trace's first line.
     """
     if missing := re.search(r"No module named '(\w+)", trace):
         return (

@@ -55,8 +55,8 @@ def read_included(table: SecondTable, dataset: Dataset, most: int) -> Included:
 
 
 def _read_rows_to_match(table: SecondTable, dataset: Dataset, most: int) -> RowsToMatch:
-    # Do not match on columns that the reader added. Its row numbers count the included rows, not
-    # the input's.
+    # Do not match on columns that the reader added. The reader's row numbers are positions in the
+    # --include table, and not in the input.
     made_up = {"row", FILE.name} & set(Hints.of(table.schema).labels)
     shared = {
         found[0]: name

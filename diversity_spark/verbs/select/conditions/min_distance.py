@@ -90,8 +90,9 @@ def pick_net(
         )
     bound = traversal_bound(walk.distances, first_coreset.radius) if len(walk.indices) else np.inf
     if len(picks) > len(included) + len(walk.indices):
-        # Later rounds added picks. For the bound, the first traversal's next distance would have
-        # been at most its radius. Then put the picks of all rounds in one farthest-first order.
+        # Later rounds added picks, so the bound needs one more distance of the first traversal.
+        # That distance would have been at most the traversal's radius, which is used in its place.
+        # The picks of all rounds are then put in one farthest-first order.
         bound = traversal_bound(np.append(walk.distances, walk.radius), first_coreset.radius)
         rest = join(found)
         initial = gaps_to_given(rest, included.points)

@@ -153,7 +153,7 @@ def _rank(
     exempt: np.ndarray,
     broadcasts: Broadcasts,
 ) -> _RankedPoints:
-    """The most isolated points, in that order. They have at least `count` rows, if the input does.
+    """The points by falling isolation, enough of them to make up `count` rows if the input can.
 
     `size` is the number of points that were asked of the `sample`, and `exempt` are the hashes of
     points that must not be ranked. A pass collects only the points whose isolation reaches a floor.

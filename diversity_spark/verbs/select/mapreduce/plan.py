@@ -19,8 +19,8 @@ from diversity_spark.common.errors import InputError
 from diversity_spark.common.options import Options, format_size
 from diversity_spark.compute.block import GROUP, SCORE, Block
 
-# Under conditions, the delegates that all clusters keep together. More slow the search by more than
-# they help it.
+# Under conditions, the total number of delegates that all clusters keep. Further delegates would
+# slow the search more than they would help it.
 _DELEGATES = 2**15
 # Each cluster still keeps this many rows if they fit, so that quotas leave the search a choice.
 _FEWEST_A_CLUSTER = 4

@@ -31,8 +31,8 @@ from diversity_spark.compute.geometry.subsampling import grid_subsample
 from diversity_spark.runtime.datasets.passes import Pass
 from diversity_spark.verbs.select.refine.scan_bounds import LargestSums
 
-# The usual number of slots in one set, and the most strata of one pick. More bring better rows, and
-# slow the next search.
+# The usual number of slots in one set, and the most strata of one pick. More slots bring better
+# rows, but slow the next search.
 _SLOTS, _MOST_STRATA = 4096, 128
 # A group is rare if its share of the picks is over `_RARE` times its share of the rows. The latter
 # share is estimated from one row in `_SAMPLED`.
@@ -47,7 +47,8 @@ class Candidates(NamedTuple):
 
     The other two fields are filled only for objectives that sum distances, and serve the bounds.
     `largest` has the k largest sums of a row's distances to the picks. Under conditions, `leaders`
-    are rows that include the best k by that sum, scores added, that the quotas allow.
+    contains the best k rows that the quotas allow, where rows are ranked by that sum together with
+    their `--score`. It may contain other rows too.
     """
 
     rows: Block

@@ -233,8 +233,8 @@ class _Refinement:
         """The best picks, with the final bound."""
         problem, (value, exact), bound = self.problem, self.value, self.bound
         if problem.is_edge and problem.fixed:
-            # The fixed rows' own value bounds the whole. This bound is applied last, since it would
-            # end the search early, and the other picks are still worth spreading.
+            # No selection has a higher value than its fixed rows alone. This bound is applied last,
+            # since it would end the search early, while the other picks are still worth spreading.
             fixed = self.picks.take(slice(problem.fixed))
             bound = min(bound, problem.least_worth(fixed) * (1 + ROUNDING))
         if not exact and self.objective.floor and value:
@@ -312,7 +312,7 @@ class _Refinement:
             self._bound_by_leaders()
 
     def _bound_input(self, all_rows: Block | None) -> None:
-        """Set the cover from `all_rows`, or for None from the core-set, and apply its bounds."""
+        """Set the cover, and apply its bounds. Without `all_rows`, the core-set gives the cover."""
         problem, coreset = self.problem, self.coreset
         self.has_all_rows = all_rows is not None
         self.cover = Cover.of_all(all_rows.points) if all_rows else _cover_of(coreset, problem.k)

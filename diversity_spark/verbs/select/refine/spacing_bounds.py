@@ -28,8 +28,8 @@ from diversity_spark.verbs.select.mapreduce.partitioning import by_region
 # The number of cells in the grid. More give a tighter bound, and a slower scan once they outgrow
 # the processor's cache.
 _CELLS_A_PICK, _FEWEST_CELLS, _MOST_CELLS = 128, 2**15, 2**18
-# The first grid is this many times finer than suits an input that fills its space, since an input
-# that lies on a surface or a curve occupies fewer cells.
+# A cell's side is first estimated for an input that fills its space, and then divided by this
+# factor, since an input that lies on a surface or a curve occupies fewer cells.
 _FINER = 4
 _BOX_BYTES = 64  # The most bytes that a box takes: two corners of four coordinates.
 
@@ -41,8 +41,8 @@ _PAIR_WORK = 16
 # The work for finding cliques is a share of the budget, plus a share of the work of measuring every
 # row against every pick, which is about what the core-set took. More allows larger regions.
 _BUDGET_SHARE, _SWEEP_SHARE = 0.3, 0.03
-# A region needs at least this many rows, and at least the rows that belong to this many picks on
-# average. Smaller regions cut too many cliques in two.
+# A region needs at least `_FEWEST_REGION_ROWS` rows, and at least `_PICKS_A_REGION` times the mean
+# number of rows for each pick. Smaller regions cut too many cliques in two.
 _FEWEST_REGION_ROWS, _PICKS_A_REGION = 256, 8
 # The most partitions of a shuffle by region. Each partition costs one distance for every row.
 _MOST_PARTITIONS = 256

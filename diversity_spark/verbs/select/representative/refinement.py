@@ -54,9 +54,9 @@ from diversity_spark.verbs.select.representative.solve import PAIR_WORK, swap_am
 
 T = TypeVar("T")
 
-# For each pick: the clients, the rows that are scored as candidates, and the fewest and most
-# candidates. More clients or scored rows place a pick no better, and more candidates leave room for
-# fewer clients.
+# Three counts for each pick: the number of clients, the number of rows that are scored as possible
+# candidates, and the least and greatest number of candidates. More clients or scored rows would not
+# place a pick any better, and more candidates would leave room for fewer clients.
 _CLIENTS_A_PICK, _SCORED_A_PICK, _CANDIDATES_A_PICK = 512, 2048, (2, 64)
 # The reference rows of a cluster: the fewest that tell candidates apart, and the most that help.
 _REFERENCES_A_CLUSTER = (8, 512)
