@@ -25,7 +25,7 @@ _BAR_AFTER_SECONDS = 1.5
 _LINE_EVERY_SECONDS = 10.0
 
 
-class Screen(logging.Handler):
+class Console(logging.Handler):
     """Shows the library's log records, and its progress records as a bar or as lines."""
 
     def __init__(self, quiet: bool) -> None:
@@ -102,9 +102,9 @@ class Screen(logging.Handler):
 
 
 @contextmanager
-def console(quiet: bool, verbose: bool) -> Iterator[Screen]:
+def console(quiet: bool, verbose: bool) -> Iterator[Console]:
     """Run a command's body. Exit with 2 for wrong options or input, and 1 for any other failure."""
-    screen = Screen(quiet)
+    screen = Console(quiet)
     log = logging.getLogger("diversity_spark")
     log.addHandler(screen)
     log.setLevel(logging.DEBUG if verbose else logging.INFO)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from diversity_spark.cli.console import Screen, console
+from diversity_spark.cli.console import Console, console
 from diversity_spark.common.errors import InputError
 from diversity_spark.common.options import (
     Options,
@@ -70,7 +70,7 @@ def _default_note(name: str, default: Any) -> str:
 
 
 @contextmanager
-def running(command: str, flags: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], Screen]]:
+def running(command: str, flags: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], Console]]:
     """Run a command's body, with its options from the flags and the config file."""
     with console(flags["quiet"], flags["verbose"]):
         options = given_options(command, flags)
@@ -111,7 +111,7 @@ def given_options(command: str, flags: Mapping[str, Any]) -> dict[str, Any]:
     return config | given
 
 
-def show(selection: "Selection", options: Mapping[str, Any], screen: Screen) -> None:
+def show(selection: "Selection", options: Mapping[str, Any], screen: Console) -> None:
     """The rows on standard output, unless they went to a file, and then the summary."""
     from diversity_spark.io.formats.encoders import write_csv
     from diversity_spark.report.terminal import print_table, summary
@@ -127,7 +127,7 @@ def show(selection: "Selection", options: Mapping[str, Any], screen: Screen) -> 
     screen.say(summary(selection.report))
 
 
-def show_rows(rows: "LazyRows", options: Mapping[str, Any], screen: Screen) -> None:
+def show_rows(rows: "LazyRows", options: Mapping[str, Any], screen: Console) -> None:
     """Rows of any number on standard output: all as CSV, or the first ones in a terminal."""
     from diversity_spark.report.terminal import MOST_ROWS, print_table
 

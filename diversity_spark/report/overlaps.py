@@ -1,7 +1,6 @@
 """Refusing outputs that overlap each other, or the files that the run reads."""
 
 import os
-import re
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -11,7 +10,14 @@ from itertools import combinations
 from pyarrow import fs
 
 from diversity_spark.common.errors import DiversityWarning, InputError
-from diversity_spark.io.formats.files import absolute, as_paths, is_hidden, is_local, list_files
+from diversity_spark.io.formats.files import (
+    absolute,
+    as_paths,
+    canonical_path,
+    is_hidden,
+    is_local,
+    list_files,
+)
 from diversity_spark.io.formats.writing import type_of
 
 
@@ -97,6 +103,4 @@ def _relation(ours: str, theirs: str) -> str | None:
 
 def _canonical(path: str) -> str:
     """One spelling of a path, with its links followed, that ends in a slash."""
-    path = absolute(path)
-    path = os.path.realpath(path) if is_local(path) else re.sub("^s3[an]:", "s3:", path)
-    return path.rstrip("/") + "/"
+    return canonical_path(absolute(path)).rstrip("/") + "/"

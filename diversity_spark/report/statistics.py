@@ -10,7 +10,7 @@ from diversity_spark.compute.block import GAP, Block
 from diversity_spark.compute.geometry.nearest import nearest
 from diversity_spark.compute.metrics.points import Points
 from diversity_spark.runtime.datasets.dataset import Dataset
-from diversity_spark.runtime.datasets.passes import Pass, Sample, Together
+from diversity_spark.runtime.datasets.passes import CombinedPass, Pass, Sample
 
 SAMPLE_ROWS = 20_000
 _SAMPLE_BYTES = 8 * 2**20
@@ -48,7 +48,7 @@ def profile_input(
     The sample is uniform, and has at least as many rows as there are picks.
     """
     fitting = min(_SAMPLE_BYTES, dataset.memory // 4) // max(dataset.row_bytes, 1)
-    both = Together(
+    both = CombinedPass(
         [Sample(max(min(SAMPLE_ROWS, fitting), len(picks)), seed), NearestCounts(picks)]
     )
     sample, (sizes, radius) = dataset.scan(both, "Counting for the report")

@@ -16,6 +16,7 @@ from diversity_spark.compute.kernels.simd import (
     where,
 )
 
+# The most values that a point may have to be put in a grid or a box tree.
 AXES = 4
 
 # Smaller cells fetch fewer needless points, and take more memory.

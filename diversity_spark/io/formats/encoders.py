@@ -10,7 +10,7 @@ from diversity_spark.common.errors import InputError
 from diversity_spark.io.formats.arrow_types import nbytes_of, retyped_schema
 from diversity_spark.io.formats.cells import as_json, python_values
 from diversity_spark.io.formats.csv_lines import csv_lines
-from diversity_spark.io.formats.field_outputs import FIELD_OUTPUTS
+from diversity_spark.io.formats.domain_outputs import DOMAIN_OUTPUTS
 from diversity_spark.io.formats.files import one_line
 from diversity_spark.io.formats.metadata import updated_metadata
 from diversity_spark.io.formats.source import BATCH_BYTES, SPLIT_BYTES
@@ -31,9 +31,9 @@ def encode(
     """Write `tables`, which all have `schema`, to an open file in the format of `suffix`."""
     if suffix == ".csv":
         _write_csv(tables, schema, file, safe_cells)
-    elif suffix in FIELD_OUTPUTS:
-        FIELD_OUTPUTS[suffix].check(schema)
-        FIELD_OUTPUTS[suffix].write(tables, schema, file)
+    elif suffix in DOMAIN_OUTPUTS:
+        DOMAIN_OUTPUTS[suffix].check(schema)
+        DOMAIN_OUTPUTS[suffix].write(tables, schema, file)
     elif suffix == ".jsonl":
         for table in tables:
             _write_jsonl(table, file)

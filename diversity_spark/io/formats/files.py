@@ -74,6 +74,11 @@ def is_local(path: str) -> bool:
     return not _URI.match(absolute(path))
 
 
+def canonical_path(path: str) -> str:
+    """One spelling of an absolute path: local links are resolved, and s3a: and s3n: become s3:."""
+    return os.path.realpath(path) if is_local(path) else re.sub(r"^s3[an]:", "s3:", path)
+
+
 def filesystem(path: str) -> tuple[fs.FileSystem, str]:
     """The storage that holds `path`, and the path within it."""
     path = absolute(path)

@@ -210,7 +210,7 @@ class NumberChunk:
         if page.encoding == _PLAIN:
             return self._plain(page, body)
         _require(page.encoding in _FROM_DICTIONARY and len(body) > 0)
-        codes = _unpacked(body[1:], body[0], page.values)
+        codes = decode_runs(body[1:], body[0], page.values)
         _require(codes.max() < len(self._dictionary))
         return self._dictionary.take(codes, mode="clip")
 
@@ -248,18 +248,18 @@ def _cut_levels(data: memoryview) -> tuple[bytes, memoryview]:
 
 @lru_cache(maxsize=32)
 def _all_present(definitions: bytes, count: int, depth: int) -> bool:
-    return bool((_unpacked(definitions, depth.bit_length(), count) == depth).all())
+    return bool((decode_runs(definitions, depth.bit_length(), count) == depth).all())
 
 
 @lru_cache(maxsize=32)
 def _evenly_cut(repeats: bytes, count: int, first: int, width: int) -> bool:
     """Whether rows start at value `first` and at every `width` values from it, and nowhere else."""
-    levels = _unpacked(repeats, 1, count)
+    levels = decode_runs(repeats, 1, count)
     starts = levels[first::width]
     return not starts.any() and np.count_nonzero(levels) == count - len(starts)
 
 
-def _unpacked(data: bytes | memoryview, bits: int, count: int) -> np.ndarray:
+def decode_runs(data: bytes | memoryview, bits: int, count: int) -> np.ndarray:
     """Decode `count` integers of `bits` bits from Parquet's RLE/bit-packing hybrid encoding."""
     values = np.empty(count, np.uint32)
     words = np.frombuffer(b"".join([data, bytes(8 + -len(data) % 4)]), "<u4")

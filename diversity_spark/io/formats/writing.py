@@ -17,11 +17,11 @@ from pyarrow import fs
 
 from diversity_spark.common.errors import InputError, StorageError
 from diversity_spark.common.temporary import writing_temporary_files
-from diversity_spark.io.formats.field_outputs import FIELD_OUTPUTS
+from diversity_spark.io.formats.domain_outputs import DOMAIN_OUTPUTS
 from diversity_spark.io.formats.files import absolute, filesystem, is_local, one_line
 from diversity_spark.io.formats.source import BATCH_BYTES
 
-SUFFIXES = (".parquet", ".csv", ".jsonl", *FIELD_OUTPUTS)
+SUFFIXES = (".parquet", ".csv", ".jsonl", *DOMAIN_OUTPUTS)
 
 
 def suffix_of(path: str, suffixes: Iterable[str] = SUFFIXES) -> str | None:

@@ -17,7 +17,7 @@ from diversity_spark.compute.metrics.points import Points
 from diversity_spark.io.features import Features, kinds, resolve
 from diversity_spark.io.features.columns import spelt_like
 from diversity_spark.io.features.scaling import scaled_like
-from diversity_spark.runtime.datasets.reading import Reader, Stretch, Tally
+from diversity_spark.runtime.datasets.reading import BlockReader, Stretch, Tally
 from diversity_spark.runtime.datasets.reblocking import reblock
 from diversity_spark.runtime.datasets.second_table import SecondTable
 from diversity_spark.runtime.engines.broadcast import Broadcasts
@@ -108,7 +108,9 @@ def read_second_table(
     A row's id is its position in the table, from 0. `what` names the rows in the warning.
     """
     tallies: list[Tally] = []
-    yield from Reader(features).read(Stretch(batches, 0, lambda row: f"row {row + 1:,}"), tallies)
+    yield from BlockReader(features).read(
+        Stretch(batches, 0, lambda row: f"row {row + 1:,}"), tallies
+    )
     sum(tallies, Tally()).report_skipped(what=what)
 
 

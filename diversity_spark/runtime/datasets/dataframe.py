@@ -25,7 +25,10 @@ from diversity_spark.io.features import Features, resolve
 from diversity_spark.io.formats.spark_schema import SCHEMA_KEY, VERSION_KEY
 from diversity_spark.runtime.datasets.dataset import Dataset, Input, Open
 from diversity_spark.runtime.datasets.frame_cache import cached
-from diversity_spark.runtime.datasets.frame_casts import with_nullable_voids, with_times_as_text
+from diversity_spark.runtime.datasets.frame_casts import (
+    with_nullable_null_arrays,
+    with_times_as_text,
+)
 from diversity_spark.runtime.datasets.frame_head import FrameHead
 from diversity_spark.runtime.datasets.frame_scans import (
     KEY,
@@ -34,7 +37,7 @@ from diversity_spark.runtime.datasets.frame_scans import (
     row_hash,
     rows_with_keys,
 )
-from diversity_spark.runtime.datasets.reading import OFFSET_BITS, Reader, Stretch
+from diversity_spark.runtime.datasets.reading import OFFSET_BITS, BlockReader, Stretch
 from diversity_spark.runtime.engines.engine import Engine
 from diversity_spark.runtime.engines.shards import Shards
 from diversity_spark.runtime.engines.spark.jobs import spark_job
@@ -169,14 +172,14 @@ def open_frame(data: DataFrame, options: Options, engine: Engine, as_frame: bool
         raise InputError("This DataFrame is a stream; use StreamSelector with foreachBatch.")
     if twice := [name for name, count in Counter(data.columns).items() if count > 1]:
         raise InputError(f"The DataFrame has two columns named {twice[0]!r}; rename one.")
-    frame = with_nullable_voids(with_plain_names(data))
+    frame = with_nullable_null_arrays(with_plain_names(data))
     own_types = frame.toDF(*data.columns).schema
     # Parquet output carries this metadata, as if Spark had written the file.
     about = {SCHEMA_KEY: own_types.json(), VERSION_KEY: pyspark.__version__}
     schema = _arrow_schema(own_types).with_metadata(about)
     readable = with_times_as_text(frame)
     head = FrameHead(readable, _arrow_schema(readable.toDF(*data.columns).schema))
-    reader = Reader(resolve(schema, head.sample, options.only(ReadOptions)), carry=True)
+    reader = BlockReader(resolve(schema, head.sample, options.only(ReadOptions)), carry=True)
     sizes, own_partitions = head.column_bytes(reader.columns), _count_partitions(frame)
     sample = schema.empty_table() if head.has_fixed_width else head.sample(reader.columns)
     row_bytes = sum(sizes.values()) + reader.row_bytes(sample.select(reader.columns))

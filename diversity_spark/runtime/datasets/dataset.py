@@ -21,7 +21,7 @@ from diversity_spark.compute.block import Block
 from diversity_spark.compute.labels import split_by_label
 from diversity_spark.io.features import Features
 from diversity_spark.runtime.datasets.passes import BLOCK_BYTES, Pass, T
-from diversity_spark.runtime.datasets.reading import Reader, Stretch, Tally
+from diversity_spark.runtime.datasets.reading import BlockReader, Stretch, Tally
 from diversity_spark.runtime.datasets.reblocking import reblock
 from diversity_spark.runtime.engines.engine import Engine
 from diversity_spark.runtime.engines.shards import Item, Shards, Task
@@ -112,7 +112,7 @@ class Dataset:
     """
 
     input: Input[Any]
-    reader: Reader
+    reader: BlockReader
     partitions: int
     row_bytes: int
     memory: int
@@ -139,7 +139,7 @@ class Dataset:
         """
         return replace(self, keys=keys, input=self.input.repeatable() if keys else self.input)
 
-    def with_reader(self, reader: Reader) -> "Dataset":
+    def with_reader(self, reader: BlockReader) -> "Dataset":
         return replace(self, reader=reader)
 
     def within_driver_limit(self) -> "Dataset":
@@ -228,7 +228,11 @@ def merge_levels(count: int, result_bytes: int, memory: int) -> list[int]:
 
 
 def _read(
-    open_shard: Open[Item], reader: Reader, shard: int, items: Iterator[Item], tallies: list[Tally]
+    open_shard: Open[Item],
+    reader: BlockReader,
+    shard: int,
+    items: Iterator[Item],
+    tallies: list[Tally],
 ) -> Iterator[Block]:
     """The `ReadBlocks` for an input's own shards."""
     for stretch in open_shard(shard, items):

@@ -24,7 +24,7 @@ def with_times_as_text(frame: DataFrame) -> DataFrame:
     return frame
 
 
-def with_nullable_voids(frame: DataFrame) -> DataFrame:
+def with_nullable_null_arrays(frame: DataFrame) -> DataFrame:
     """The frame with every array of the null type marked as one that may contain nulls.
 
     Spark types `array()` as an array of nulls that never contains a null, which Arrow refuses.

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from diversity_spark.common.errors import DiversityWarning, InputError
 from diversity_spark.common.options import FORMAT_NAMES, Options, ReadOptions, Resources
-from diversity_spark.io.formats.field_outputs import check_can_give
+from diversity_spark.io.formats.domain_outputs import check_can_give
 from diversity_spark.io.formats.file_source import open_source
 from diversity_spark.io.formats.files import UnknownStorage, as_paths, is_refusal
 from diversity_spark.io.formats.memory import open_memory
@@ -17,7 +17,7 @@ from diversity_spark.io.formats.source import Source
 from diversity_spark.io.formats.tables.listing import refuse_tables
 from diversity_spark.runtime.datasets.array_columns import with_array_columns
 from diversity_spark.runtime.datasets.dataset import Dataset
-from diversity_spark.runtime.datasets.fitting import with_scale
+from diversity_spark.runtime.datasets.fit_scale import with_scale
 from diversity_spark.runtime.datasets.splits import open_splits
 from diversity_spark.runtime.engines.engine import Engine, open_engine
 from diversity_spark.runtime.engines.spark.jobs import spark_job

@@ -60,7 +60,7 @@ class Pass(ABC, Generic[T]):
 
 
 @dataclass(frozen=True)
-class Together(Pass[list[Any]]):
+class CombinedPass(Pass[list[Any]]):
     """Several passes that share one reading of the input. The result lists each one's result."""
 
     passes: Sequence[Pass[Any]]

@@ -86,8 +86,6 @@ def persisted(dataset: Dataset, columns: Sequence[str], origin: FrameOrigin) -> 
     assert isinstance(dataset.input, FrameInput)
     sizes = dataset.input.column_bytes
     scanned = scanned_columns(sizes, columns)
-    if not isinstance(origin, FrameOrigin):  # The caller gave the input itself.
-        origin = origin_of(origin)
     if len(scanned) == len(sizes) and origin is FrameOrigin.FILES:
         # A copy would hold every column of the files, and takes longer to make than it saves.
         return dataset

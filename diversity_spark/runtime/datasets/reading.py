@@ -30,7 +30,7 @@ class Tally:
 
     `rows` counts all rows, including those that were `skipped` as unusable. `example` describes the
     first skipped row: an id that orders it among other examples, and the reason. `checksum` sums
-    the points of an input that may change between passes, and is otherwise 0. `signs` holds the
+    the points of an input that may change between passes, and is otherwise 0. `evidence` holds the
     evidence on whether the metric suits the data.
     """
 
@@ -38,7 +38,7 @@ class Tally:
     skipped: int = 0
     example: tuple[int, str] | None = None
     checksum: int = 0
-    signs: MetricEvidence | None = field(default=None, compare=False)
+    evidence: MetricEvidence | None = field(default=None, compare=False)
 
     @property
     def usable(self) -> int:
@@ -55,7 +55,9 @@ class Tally:
             self.skipped + other.skipped,
             min(filter(None, (self.example, other.example)), default=None),
             (self.checksum + other.checksum) % 2**64,
-            self.signs + other.signs if self.signs and other.signs else self.signs or other.signs,
+            self.evidence + other.evidence
+            if self.evidence and other.evidence
+            else self.evidence or other.evidence,
         )
 
     def report_skipped(self, needs: str = "point", what: str = "rows") -> None:
@@ -63,8 +65,8 @@ class Tally:
 
         In the message, `needs` says what a skipped row lacks, and `what` names the rows.
         """
-        if self.signs:
-            self.signs.warn()
+        if self.evidence:
+            self.evidence.warn()
         if not self.example:
             return
         counts = f"{self.skipped:,} of {self.rows:,}"
@@ -88,18 +90,18 @@ class Stretch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reader:
+class BlockReader:
     """The settings with which Arrow batches are turned into blocks.
 
     `features` makes the points, and `tagger` makes their tags. With `carry`, blocks also hold their
     whole input rows, which is needed if the input may not read the same way twice. With
-    `finds_signs`, tallies also gather evidence on whether the metric suits the data.
+    `gathers_evidence`, tallies also gather evidence on whether the metric suits the data.
     """
 
     features: Features
     carry: bool = False
     tagger: Tagger | None = None
-    finds_signs: bool = False
+    gathers_evidence: bool = False
 
     @property
     def columns(self) -> list[str]:
@@ -131,10 +133,10 @@ class Reader:
             # Only the first skipped row is described, since finding its place may be slow.
             example = (first_id, found.example) if not described and found.example else None
             summed = checksum(found.points) if self.carry and len(ids) else 0
-            signs = None
-            if self.finds_signs:
-                signs = MetricEvidence.of(self.features, batch, found.points, first=not tallies)
-            tallies.append(Tally(len(batch), found.skipped, example, summed, signs))
+            evidence = None
+            if self.gathers_evidence:
+                evidence = MetricEvidence.of(self.features, batch, found.points, first=not tallies)
+            tallies.append(Tally(len(batch), found.skipped, example, summed, evidence))
             offset, described = offset + len(batch), described or bool(example)
             yield batch, Block(found.points, ids, rows, tags)
 

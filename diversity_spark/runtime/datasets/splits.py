@@ -28,7 +28,7 @@ from diversity_spark.runtime.datasets.partitions import (
 from diversity_spark.runtime.datasets.reading import (
     BOOKKEEPING_BYTES,
     OFFSET_BITS,
-    Reader,
+    BlockReader,
     Stretch,
     shifted,
 )
@@ -123,7 +123,7 @@ def open_splits(
 ) -> Dataset:
     """Decide which columns are the features, and cut the source into partitions."""
     sample, splits = partial(first_rows, source), source.splits
-    reader = Reader(resolve(source.schema, sample, reading, source.default_metric))
+    reader = BlockReader(resolve(source.schema, sample, reading, source.default_metric))
     row_bytes, partitions = reader.row_bytes(sample(reader.columns)), resources.partitions
     known, estimated = _count_rows(source, reader.columns)
     if partitions is None:

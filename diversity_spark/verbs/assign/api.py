@@ -105,8 +105,8 @@ def run_assign(
         def conclude(of_shards: list[DistanceTotals]) -> None:
             totals = sum(of_shards, DistanceTotals())
             _warn_of_nulls(totals)
-            if totals.tally.signs:
-                totals.tally.signs.warn()
+            if totals.tally.evidence:
+                totals.tally.evidence.warn()
             report.update(_report(dataset, picks, totals, options))
 
         reader = replace(dataset.reader, carry=False)

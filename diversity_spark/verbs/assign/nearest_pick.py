@@ -17,7 +17,7 @@ from diversity_spark.runtime.datasets.broadcast_points import (
     share_points,
 )
 from diversity_spark.runtime.datasets.dataset import Open
-from diversity_spark.runtime.datasets.reading import Reader, Tally
+from diversity_spark.runtime.datasets.reading import BlockReader, Tally
 from diversity_spark.runtime.datasets.second_table import SecondTable
 from diversity_spark.runtime.engines.broadcast import Broadcasts
 from diversity_spark.runtime.engines.shards import Item
@@ -92,7 +92,7 @@ class DistanceTotals:
 
 def assign_shard(
     open_shard: Open[Item],
-    reader: Reader,
+    reader: BlockReader,
     picks: Picks,
     memory: int,
     shard: int,
@@ -121,7 +121,11 @@ def assign_shard(
 
 
 def _read(
-    open_shard: Open[Item], reader: Reader, shard: int, items: Iterator[Item], tallies: list[Tally]
+    open_shard: Open[Item],
+    reader: BlockReader,
+    shard: int,
+    items: Iterator[Item],
+    tallies: list[Tally],
 ) -> Iterator[ReadBatch]:
     for stretch in open_shard(shard, items):
         first_id = stretch.first_id

@@ -43,7 +43,7 @@ def _call_tuned_kernels(points: Points) -> None:
         pairwise_tiles.fill(points, points, np.empty((len(points), len(points))), add=False)
         dense.update_gaps(points, np.arange(len(points)), points, 0, 0.0, *Gaps.of(len(points)))
     # The kernel of the Parquet reader. The bytes encode one run of a single 0.
-    parquet_pages._unpacked(b"\x02\x00", bits=1, count=1)
+    parquet_pages.decode_runs(b"\x02\x00", bits=1, count=1)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from diversity_spark.io.features.tags import Tagger
 from diversity_spark.report.publish import check_outputs
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.inputs import open_dataset
-from diversity_spark.runtime.datasets.persisting import evaluated_once, persisted
+from diversity_spark.runtime.datasets.persisting import evaluated_once, origin_of, persisted
 from diversity_spark.runtime.datasets.reading import Tally
 from diversity_spark.runtime.warmup.ahead import compiling_ahead
 from diversity_spark.verbs.select.pipeline import select_from
@@ -100,10 +100,10 @@ def select(
     checked = parse_options(SELECT, options_among(locals()))
     check_conditions(checked)
     check_outputs(SELECT, checked, data)
-    watch = Stopwatch()
-    with evaluated_once(data) as rows, open_dataset(rows, checked) as dataset:
+    watch, origin = Stopwatch(), origin_of(data)
+    with evaluated_once(data, origin) as rows, open_dataset(rows, checked) as dataset:
         if checked.effort != "fast":
-            dataset = persisted(dataset, _scanned_columns(dataset, checked), data)
+            dataset = persisted(dataset, _scanned_columns(dataset, checked), origin)
         with compiling_ahead(dataset, checked, _will_be_scanned(dataset)):
             selection = select_from(dataset, checked, watch)
     publish_selection(selection, checked, data)

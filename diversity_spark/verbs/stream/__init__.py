@@ -7,6 +7,6 @@ at any time, by the solver and the refinement of `select`.
 - `ingest.py`: reading new rows into the state.
 - `state.py`: the state, with the core-set's whole rows in `held_rows.py` and `pandas_rows.py`.
 - `ingest_log.py`, `batch_keys.py` and `table_changes.py`: making sure that no row counts twice.
-- `checkpoint.py`, `state_format.py` and `folder.py`: saving and loading the state.
+- `state_store.py`, `state_format.py` and `folder.py`: saving and loading the state.
 - `answer.py`: from the state to a `Selection`.
 """

@@ -85,7 +85,7 @@ def select_in_two_passes(paths: Sequence[str], options: Options, watch: Stopwatc
                 clusters, tally = dataset.reduce(_SMMPass(options), "Streaming")
         # Discard any evidence that the features need scaling. Its warning advises --scale, which a
         # stream does not take.
-        dataset = dataset.counted(replace(tally, signs=None))
+        dataset = dataset.counted(replace(tally, evidence=None))
         check_enough_rows(problem.k, tally.usable, "usable rows")
         assert clusters is not None
         coreset = clusters.coreset()

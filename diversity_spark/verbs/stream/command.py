@@ -20,8 +20,8 @@ from diversity_spark.verbs.select.pipeline import check_enough_rows
 from diversity_spark.verbs.select.selection import Selection, publish_selection
 from diversity_spark.verbs.stream import ingest
 from diversity_spark.verbs.stream.answer import select_in_two_passes, selection_of
-from diversity_spark.verbs.stream.checkpoint import Checkpoint
 from diversity_spark.verbs.stream.state import StreamState, variant_for
+from diversity_spark.verbs.stream.state_store import StateStore
 
 log = logging.getLogger(__name__)
 
@@ -70,8 +70,8 @@ def _selections(inputs: Sequence[str], options: Options, stdin: IO[bytes]) -> It
     elif options.follow:
         yield from _follow(inputs[0], replace(options, engine="spark"))
     elif STDIN in inputs:
-        checkpoint = Checkpoint(replace(options, engine="local"))
-        yield _once(checkpoint, lambda state: ingest.take_stdin(state, stdin))
+        state_store = StateStore(replace(options, engine="local"))
+        yield _once(state_store, lambda state: ingest.take_stdin(state, stdin))
     else:
         listing = ingest.input_files(inputs, options)
 
@@ -83,13 +83,13 @@ def _selections(inputs: Sequence[str], options: Options, stdin: IO[bytes]) -> It
                 state, ingest.input_files(inputs, options) if is_stale else listing
             )
 
-        yield _once(Checkpoint(options), take)
+        yield _once(StateStore(options), take)
 
 
-def _once(checkpoint: Checkpoint, step: Callable[[StreamState], StreamState]) -> Selection:
-    watch, options = Stopwatch(), checkpoint.state.options
-    facts = _advance(checkpoint, step, watch)
-    state = checkpoint.state
+def _once(state_store: StateStore, step: Callable[[StreamState], StreamState]) -> Selection:
+    watch, options = Stopwatch(), state_store.state.options
+    facts = _advance(state_store, step, watch)
+    state = state_store.state
     assert options.k is not None
     if not options.state or not state.smm:
         check_enough_rows(options.k, state.smm.seen if state.smm else 0, "usable rows")
@@ -99,20 +99,20 @@ def _once(checkpoint: Checkpoint, step: Callable[[StreamState], StreamState]) ->
 def _follow(folder: str, options: Options) -> Iterator[Selection]:
     from diversity_spark.verbs.stream.follow import arrivals
 
-    checkpoint, rows_published = Checkpoint(options), -1
+    state_store, rows_published = StateStore(options), -1
     for listing in arrivals(folder, options):
         watch = Stopwatch()
-        facts = _advance(checkpoint, partial(ingest.take_files, listing=listing), watch)
-        if checkpoint.state.smm and checkpoint.state.tally.rows != rows_published:
-            rows_published = checkpoint.state.tally.rows
-            yield selection_of(checkpoint.state, watch, facts)
+        facts = _advance(state_store, partial(ingest.take_files, listing=listing), watch)
+        if state_store.state.smm and state_store.state.tally.rows != rows_published:
+            rows_published = state_store.state.tally.rows
+            yield selection_of(state_store.state, watch, facts)
 
 
 def _advance(
-    checkpoint: Checkpoint, step: Callable[[StreamState], StreamState], watch: Stopwatch
+    state_store: StateStore, step: Callable[[StreamState], StreamState], watch: Stopwatch
 ) -> dict[str, Any]:
     """Apply `step` to the saved state, and return the report's entries on the new rows."""
-    options = checkpoint.state.options
+    options = state_store.state.options
     facts: dict[str, Any] = {"engine": "spark" if wants_spark(options) else "local"}
 
     def checked_step(before: StreamState) -> StreamState:
@@ -131,7 +131,7 @@ def _advance(
         return replace(after, tally=replace(now, example=old.example or now.example))
 
     with one_thread(), watch.phase("coreset"):
-        checkpoint.change(checked_step)
+        state_store.change(checked_step)
     is_worth_telling = facts["new_files"] if options.follow else options.state
     if is_worth_telling:
         log.info("Took in %s.", _counted(facts["new_rows"], facts["new_files"]))

@@ -1,4 +1,4 @@
-"""`Folder`, the files of a stream's state, which a save replaces atomically.
+"""`StateFolder`, the files of a stream's state, which a save replaces atomically.
 
 A data file has its revision in its name, and is never rewritten. The manifest, `state.json`, names
 the data files and is replaced last, by one rename. So a save that stops at any point leaves either
@@ -30,7 +30,7 @@ _LOCK = ".lock"
 _FIRST_SAVE = ".first-save"
 
 
-class Folder:
+class StateFolder:
     """The files of the state at `folder`, a local path or a URI."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:

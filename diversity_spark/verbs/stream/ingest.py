@@ -24,9 +24,9 @@ from diversity_spark.io import features
 from diversity_spark.io.features import find_column
 from diversity_spark.io.formats.arrow_types import Hints
 from diversity_spark.io.formats.detection import open_one
-from diversity_spark.io.formats.field_outputs import check_can_give
+from diversity_spark.io.formats.domain_outputs import check_can_give
 from diversity_spark.io.formats.file_source import FileSource, open_files, read_stream
-from diversity_spark.io.formats.files import File, absolute, list_files, reading
+from diversity_spark.io.formats.files import File, absolute, canonical_path, list_files, reading
 from diversity_spark.io.formats.memory import open_memory
 from diversity_spark.io.formats.source import Source, Split, first_rows
 from diversity_spark.io.formats.spark_schema import is_from_spark
@@ -39,18 +39,21 @@ from diversity_spark.runtime.engines.engine import wants_spark
 from diversity_spark.verbs.select.mapreduce.rounds import build_coreset
 from diversity_spark.verbs.stream import pandas_rows
 from diversity_spark.verbs.stream.held_rows import INDEX_PREFIX, check_schema, own_columns
-from diversity_spark.verbs.stream.ingest_log import identity
 from diversity_spark.verbs.stream.state import StreamState, coreset_size, variant_for
 from diversity_spark.verbs.stream.table_changes import check_unchanged, compactions_since
 
 
 def input_files(paths: Sequence[str], options: Options) -> Listing:
     """List the files under `paths`, except the run's own state, output and reports."""
-    own = [identity(absolute(p)) for p in (options.state, options.output, *options.report) if p]
-    named = {identity(absolute(path)) for path in paths}
+    own = [
+        canonical_path(absolute(p)) for p in (options.state, options.output, *options.report) if p
+    ]
+    named = {canonical_path(absolute(path)) for path in paths}
     inside = tuple(f"{path.rstrip('/')}/" for path in own if path not in named)
     listing = list_input(paths)
-    files = [file for file in listing.files if not f"{identity(file.path)}/".startswith(inside)]
+    files = [
+        file for file in listing.files if not f"{canonical_path(file.path)}/".startswith(inside)
+    ]
     return replace(listing, files=files)
 
 

@@ -1,14 +1,12 @@
 """`IngestLog`: the files and batches that a stream has ingested, so that none counts twice."""
 
 import hashlib
-import os
-import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from diversity_spark.common.errors import DiversityWarning, InputError
-from diversity_spark.io.formats.files import File, is_local, open_file, reading
+from diversity_spark.io.formats.files import File, canonical_path, open_file, reading
 
 # A run's files may be more than the driver can read, so digests are taken of only this many bytes
 # of them, smallest files first.
@@ -49,7 +47,7 @@ class BatchKey:
 class IngestLog:
     """The files and batches whose rows a state has.
 
-    `files` is keyed by each file's `identity`. `queries` has the last batch id of each streaming
+    `files` is keyed by `canonical_path`. `queries` has the last batch id of each streaming
     query. `batches` has "id:digest" for each of the latest batches that came without a query id.
     """
 
@@ -61,7 +59,7 @@ class IngestLog:
         """The `files` that are not yet ingested. An ingested file that has changed is an error."""
         new: dict[str, File] = {}
         for file in files:
-            if (record := self.files.get(name := identity(file.path))) is None:
+            if (record := self.files.get(name := canonical_path(file.path))) is None:
                 new.setdefault(name, file)
             elif not _unchanged(file, record):
                 raise InputError(
@@ -76,7 +74,7 @@ class IngestLog:
         for file in sorted(files, key=lambda file: file.size):
             budget -= file.size
             digest = _digest(file.path) if budget >= 0 else None
-            records[identity(file.path)] = IngestedFile(
+            records[canonical_path(file.path)] = IngestedFile(
                 file.size, file.mtime_ns, digest, deleted[file.path]
             )
         return replace(self, files=records)
@@ -109,11 +107,6 @@ class IngestLog:
                 stacklevel=2,
             )
         return replace(self, queries={**self.queries, key.query: key.number})
-
-
-def identity(path: str) -> str:
-    """The canonical path of a file: local links are resolved, and s3a: and s3n: become s3:."""
-    return os.path.realpath(path) if is_local(path) else re.sub(r"^s3[an]:", "s3:", path)
 
 
 def _unchanged(file: File, record: IngestedFile) -> bool:

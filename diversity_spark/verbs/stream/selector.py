@@ -21,11 +21,11 @@ from diversity_spark.verbs.select.selection import Selection, publish_selection
 from diversity_spark.verbs.stream import ingest, state_format
 from diversity_spark.verbs.stream.answer import selection_of
 from diversity_spark.verbs.stream.batch_keys import key_of
-from diversity_spark.verbs.stream.checkpoint import Checkpoint
-from diversity_spark.verbs.stream.folder import Folder
+from diversity_spark.verbs.stream.folder import StateFolder
 from diversity_spark.verbs.stream.held_rows import check_schema
 from diversity_spark.verbs.stream.ingest_log import BatchKey
 from diversity_spark.verbs.stream.state import StreamState
+from diversity_spark.verbs.stream.state_store import StateStore
 
 
 class StreamSelector:
@@ -80,7 +80,7 @@ class StreamSelector:
                 "A StreamSelector cannot honour --follow; give update to foreachBatch."
             )
         check_outputs(STREAM, checked)
-        self._checkpoint, self._lock = Checkpoint(checked), threading.Lock()
+        self._state_store, self._lock = StateStore(checked), threading.Lock()
         self._engine, self._watch = "local", Stopwatch()
         self._has_published = False
         # If the last batch was a DataFrame, this converts a selection's rows to one like it.
@@ -100,7 +100,7 @@ class StreamSelector:
         """
         if getattr(type(batch), "mapInArrow", None) and batch.isStreaming:
             raise InputError("This DataFrame is a stream; give update to its foreachBatch.")
-        check_inputs_spared(STREAM, self._checkpoint.state.options, batch)
+        check_inputs_spared(STREAM, self._state_store.state.options, batch)
         # An RDD is not made a DataFrame yet: it may be empty, and it carries no batch id.
         is_frame = hasattr(type(batch), "mapInArrow")
         with evaluated_once(batch) if is_frame else nullcontext(batch) as rows:
@@ -114,7 +114,7 @@ class StreamSelector:
             return replace(state, ingest_log=state.ingest_log.with_batch(key)) if key else state
 
         with self._lock, one_thread(), self._watch.phase("coreset"):
-            self._checkpoint.change(step)
+            self._state_store.change(step)
 
     @public()
     def result(self) -> Selection:
@@ -127,7 +127,7 @@ class StreamSelector:
             InputError: There is no usable row yet, or most rows were unusable.
         """
         with self._lock:
-            state, to_frame, watch = self._checkpoint.refresh(), self._to_frame, Stopwatch()
+            state, to_frame, watch = self._state_store.refresh(), self._to_frame, Stopwatch()
         state.tally.report_skipped()
         selection = selection_of(state, watch, {"engine": self._engine})
         seconds, reading = selection.report["seconds"], self._watch.seconds().get("coreset", 0.0)
@@ -147,7 +147,7 @@ class StreamSelector:
             InputError: The folder has a state with rows that this selector lacks.
         """
         with self._lock:
-            self._checkpoint.save(folder)
+            self._state_store.save(folder)
 
     @classmethod
     @public(STREAM)
@@ -188,14 +188,14 @@ class StreamSelector:
             InputError: There is no state, or it is damaged, or a newer release wrote it.
         """
         given = options_among(locals())
-        store = Folder(folder)
+        store = StateFolder(folder)
         if (found := state_format.load(store)) is None:
             raise InputError(f"There is no state in {store.folder}.")
         if state:
             raise InputError("load takes no state=; give that to StreamSelector itself.")
         saved = {name: getattr(found[0].options, name) for name in state_format.OPTIONS}
         selector = cls(**saved | {name: new for name, new in given.items() if new is not None})
-        selector._checkpoint.adopt(store, *found)
+        selector._state_store.adopt(store, *found)
         return selector
 
     def _take_in(self, state: StreamState, batch: Any) -> StreamState:

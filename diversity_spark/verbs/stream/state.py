@@ -20,7 +20,7 @@ from diversity_spark.compute.block import Block
 from diversity_spark.compute.metrics.points import Points, Sparse
 from diversity_spark.io.features import Features
 from diversity_spark.io.formats.files import one_line
-from diversity_spark.runtime.datasets.reading import Reader, Stretch, Tally
+from diversity_spark.runtime.datasets.reading import BlockReader, Stretch, Tally
 from diversity_spark.verbs.stream.held_rows import HeldRows, detached
 from diversity_spark.verbs.stream.ingest_log import IngestLog
 
@@ -100,7 +100,7 @@ class StreamState:
         """
         assert self.features is not None
         tallies, stretch = [self.tally], Stretch([batch], self.tally.rows, locate)
-        ((_, block),) = Reader(self.features).read(stretch, tallies)
+        ((_, block),) = BlockReader(self.features).read(stretch, tallies)
         clusters = smm_after_rows(self.smm, block, self.options) if len(block) else self.smm
         return replace(self, tally=sum(tallies, Tally()), smm=clusters)
 

@@ -21,7 +21,7 @@ from diversity_spark.common.options import STREAM, parse_options
 from diversity_spark.compute.block import Block
 from diversity_spark.io.features import Features
 from diversity_spark.runtime.datasets.reading import Tally
-from diversity_spark.verbs.stream.folder import DATA_FILE, MANIFEST, Folder
+from diversity_spark.verbs.stream.folder import DATA_FILE, MANIFEST, StateFolder
 from diversity_spark.verbs.stream.held_rows import HeldRows, detached
 from diversity_spark.verbs.stream.ingest_log import IngestedFile, IngestLog
 from diversity_spark.verbs.stream.state import FIXED, StreamState, variant_for
@@ -35,13 +35,13 @@ _KINDS_OF_VERSION_1 = ("number", "vector", "ml-vector", "tokens", "bits")
 _METRICS_OF_VERSION_1 = ("euclidean", "cosine", "jaccard", "manhattan", "haversine")
 
 
-def revision_in(store: Folder) -> str | None:
+def revision_in(store: StateFolder) -> str | None:
     """The revision that the store holds now, if any."""
     manifest = _read_manifest(store)
     return None if manifest is None else str(manifest["revision"])
 
 
-def load(store: Folder) -> tuple[StreamState, str] | None:
+def load(store: StateFolder) -> tuple[StreamState, str] | None:
     """The saved state and its revision, or None if nothing has been saved."""
     while (manifest := _read_manifest(store)) is not None:
         try:
@@ -55,7 +55,7 @@ def load(store: Folder) -> tuple[StreamState, str] | None:
     return None
 
 
-def save(store: Folder, state: StreamState, replaced: str | None) -> str:
+def save(store: StateFolder, state: StreamState, replaced: str | None) -> str:
     """Save `state` in place of the revision `replaced`, and return the new revision.
 
     `replaced` is None if the folder should have no state yet. The caller must hold the folder's
@@ -159,7 +159,7 @@ def _serialized(table: pa.Table) -> pa.Buffer:
     return sink.getvalue()
 
 
-def _read_manifest(store: Folder) -> dict[str, Any] | None:
+def _read_manifest(store: StateFolder) -> dict[str, Any] | None:
     if (text := store.manifest()) is None:
         return None
     try:
@@ -178,7 +178,7 @@ def _read_manifest(store: Folder) -> dict[str, Any] | None:
     return manifest
 
 
-def _read_tables(store: Folder, manifest: dict[str, Any]) -> dict[str, pa.Table]:
+def _read_tables(store: StateFolder, manifest: dict[str, Any]) -> dict[str, pa.Table]:
     tables = {}
     for role, digest in manifest["sha256"].items():
         name = f"{role}-{manifest['revision']}.arrow"

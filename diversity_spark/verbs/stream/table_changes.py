@@ -10,11 +10,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from diversity_spark.common.errors import InputError
-from diversity_spark.io.formats.files import covers, file_at
+from diversity_spark.io.formats.files import canonical_path, covers, file_at
 from diversity_spark.io.formats.tables.delta import Commit, DeltaTable, read_commit, read_delta
 from diversity_spark.io.formats.tables.listing import TABLE_LAYOUTS, Listing
 from diversity_spark.io.formats.tables.table import TableSnapshot
-from diversity_spark.verbs.stream.ingest_log import IngestedFile, IngestLog, identity
+from diversity_spark.verbs.stream.ingest_log import IngestedFile, IngestLog
 
 
 @dataclass(frozen=True)
@@ -59,19 +59,19 @@ class Compaction:
         """
         if not self._ingested(ingest_log):
             return ingest_log
-        removed = set(map(identity, self.commit.removed))
+        removed = set(map(canonical_path, self.commit.removed))
         records = {name: record for name, record in ingest_log.files.items() if name not in removed}
         for path, deleted in self.commit.added.items():
             # A new file that is gone was removed by a later compaction, so its size and date are
             # never compared.
             file = file_at(path)
             size, mtime_ns = (file.size, file.mtime_ns) if file else (0, 0)
-            records[identity(path)] = IngestedFile(size, mtime_ns, deleted=deleted)
+            records[canonical_path(path)] = IngestedFile(size, mtime_ns, deleted=deleted)
         return replace(ingest_log, files=records)
 
     def _ingested(self, ingest_log: IngestLog) -> Mapping[str, int]:
         """The removed files that were ingested, each with its count of deleted rows then."""
-        records = {path: ingest_log.files.get(identity(path)) for path in self.commit.removed}
+        records = {path: ingest_log.files.get(canonical_path(path)) for path in self.commit.removed}
         return {path: record.deleted for path, record in records.items() if record}
 
 
@@ -91,7 +91,7 @@ def compactions_since(table: TableSnapshot, ingest_log: IngestLog) -> list[Compa
             )
         if commit.removed:
             found.append(Compaction(table, commit))
-        unexplained -= set(map(identity, commit.removed))
+        unexplained -= set(map(canonical_path, commit.removed))
         version -= 1
     return found[::-1]
 
@@ -101,7 +101,9 @@ def check_unchanged(table: TableSnapshot, ingest_log: IngestLog) -> None:
     if table.append_only:
         return
     for path, entry in table.entries.items():
-        if (record := ingest_log.files.get(identity(path))) and record.deleted != entry.deleted:
+        if (
+            record := ingest_log.files.get(canonical_path(path))
+        ) and record.deleted != entry.deleted:
             raise _rows_changed(table)
     if _unlisted_files(table, ingest_log):
         raise _rows_changed(table)
@@ -109,10 +111,10 @@ def check_unchanged(table: TableSnapshot, ingest_log: IngestLog) -> None:
 
 def _unlisted_files(table: TableSnapshot, ingest_log: IngestLog) -> set[str]:
     """The ingested files that belonged to the table, and that it no longer lists."""
-    root = identity(table.root)
+    root = canonical_path(table.root)
     kind = next(kind for kind in TABLE_LAYOUTS if kind.name == table.kind)
     below = {name for name in ingest_log.files if name.startswith(f"{root}/")}
-    unlisted = below - set(map(identity, table.entries))
+    unlisted = below - set(map(canonical_path, table.entries))
     return {name for name in unlisted if kind.may_have_written(root, name)}
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from diversity_spark.compute.block import GAP, Block
 from diversity_spark.runtime.datasets.dataset import Dataset, Open, Step
 from diversity_spark.runtime.datasets.passes import BLOCK_BYTES
-from diversity_spark.runtime.datasets.reading import Reader, Tally
+from diversity_spark.runtime.datasets.reading import BlockReader, Tally
 from diversity_spark.runtime.datasets.reblocking import reblock
 from diversity_spark.runtime.engines.shards import Item, Producer, Shards
 from diversity_spark.verbs.thin.distributed_net import MarkedShards
@@ -108,7 +108,11 @@ class _ShardSummary(NamedTuple):
 
 
 def _summarize_shard(
-    open_shard: Open[Item], reader: Reader, sampling: Sampling, shard: int, items: Iterator[Item]
+    open_shard: Open[Item],
+    reader: BlockReader,
+    sampling: Sampling,
+    shard: int,
+    items: Iterator[Item],
 ) -> _ShardSummary:
     stretches, tallies, stats = [], list[Tally](), NO_ROWS
     for stretch in open_shard(shard, items):
@@ -121,7 +125,7 @@ def _summarize_shard(
 
 
 def _read_blocks(
-    open_shard: Open[Item], reader: Reader, memory: int, shard: int, items: Iterator[Item]
+    open_shard: Open[Item], reader: BlockReader, memory: int, shard: int, items: Iterator[Item]
 ) -> Iterator[Block]:
     tallies: list[Tally] = []
     blocks = (

@@ -39,7 +39,7 @@ def status_of(pid):
 
 def rows_saved():
     try:
-        summary = StreamSelector.load("state")._checkpoint.state
+        summary = StreamSelector.load("state")._state_store.state
     except InputError as error:
         return 0 if "There is no state" in str(error) else str(error)
     return summary.tally.rows

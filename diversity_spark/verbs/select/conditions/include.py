@@ -24,7 +24,7 @@ from diversity_spark.io.formats.several_files import FILE
 from diversity_spark.runtime.datasets.added_columns import PICK_COLUMNS
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.passes import Pass
-from diversity_spark.runtime.datasets.reading import Reader
+from diversity_spark.runtime.datasets.reading import BlockReader
 from diversity_spark.runtime.datasets.second_table import SecondTable
 from diversity_spark.verbs.select.conditions.include_positions import AtPositions, at_positions
 
@@ -107,7 +107,7 @@ def find_included(dataset: Dataset, included: Included) -> tuple[Block, Dataset]
     return rows, dataset.with_reader(reader)
 
 
-def _with_matcher(reader: Reader, matcher: Matcher) -> Reader:
+def _with_matcher(reader: BlockReader, matcher: Matcher) -> BlockReader:
     tagger = reader.tagger or Tagger(reader.features)
     return replace(reader, tagger=replace(tagger, matcher=matcher))
 

@@ -31,7 +31,7 @@ from diversity_spark.compute.block import GAP, Block, Pool, join
 from diversity_spark.compute.identity import extend_by_id
 from diversity_spark.compute.metrics.points import concat
 from diversity_spark.runtime.datasets.dataset import Dataset
-from diversity_spark.runtime.datasets.passes import AllRows, Together
+from diversity_spark.runtime.datasets.passes import AllRows, CombinedPass
 from diversity_spark.verbs.select.refine.candidate_scan import CandidateScan
 from diversity_spark.verbs.select.refine.scan_bounds import LargestSums, ScanBound, best_scan_bound
 from diversity_spark.verbs.select.refine.spacing_bounds import CellScan, CliqueCoverScan
@@ -296,7 +296,7 @@ class _Refinement:
         room = dataset.memory // (8 * dataset.row_bytes)
         subsamples = stage.subsamples and rows > _CROWDED_ROWS
         scan = CandidateScan.around(problem, self.picks, rows, room, subsamples, self.rng)
-        passes = Together([each for each in (scan, bound_scan, cells) if each])
+        passes = CombinedPass([each for each in (scan, bound_scan, cells) if each])
         found, *for_bounds = dataset.scan(passes, "Scanning for better rows")
         self.pool = self._extend(self.pool, join([found.leaders, found.rows]))
         self.scans += 1

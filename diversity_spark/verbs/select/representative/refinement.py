@@ -39,7 +39,7 @@ from diversity_spark.compute.geometry.several_nearest import pair_cost
 from diversity_spark.compute.labels import first_of_each
 from diversity_spark.compute.metrics.points import concat
 from diversity_spark.runtime.datasets.dataset import Dataset
-from diversity_spark.runtime.datasets.passes import Pass, Together
+from diversity_spark.runtime.datasets.passes import CombinedPass, Pass
 from diversity_spark.runtime.engines.broadcast import Broadcasts
 from diversity_spark.verbs.select.refine.loop import Answer
 from diversity_spark.verbs.select.representative.scans import (
@@ -159,7 +159,7 @@ class _MedoidRefinement:
         shared = self._broadcast(draws, sum(each.nbytes for each in draws))
         costs = SampledCosts(shared, _RANDOM_ROWS / self.rows, self._seed())
         measured, totals = self._scan(
-            Together([self._cost_scan(self.picks, find_candidates), costs])
+            CombinedPass([self._cost_scan(self.picks, find_candidates), costs])
         )
         self._keep_if_better(self.picks, measured)
         return float(totals.mean()) / self.rows

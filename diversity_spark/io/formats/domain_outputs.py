@@ -16,29 +16,29 @@ from diversity_spark.io.formats.text.smi import check_smi, write_smi
 
 
 @dataclass(frozen=True)
-class FieldOutput:
+class DomainOutput:
     """`check` refuses rows of a schema that `write` could not write."""
 
     check: Callable[[pa.Schema], None]
     write: Callable[[Iterable[pa.Table], pa.Schema, IO[bytes]], None]
 
 
-def _las(compressed: bool) -> FieldOutput:
-    return FieldOutput(
+def _las(compressed: bool) -> DomainOutput:
+    return DomainOutput(
         partial(check_las, compressed=compressed), partial(write_las, compressed=compressed)
     )
 
 
-FIELD_OUTPUTS = {
+DOMAIN_OUTPUTS = {
     ".las": _las(compressed=False),
     ".laz": _las(compressed=True),
-    ".smi": FieldOutput(check_smi, write_smi),
-    ".sdf": FieldOutput(check_sdf, write_sdf),
+    ".smi": DomainOutput(check_smi, write_smi),
+    ".sdf": DomainOutput(check_sdf, write_sdf),
 }
 
 
 def check_can_give(schema: pa.Schema, *paths: str | None) -> None:
     """Refuse, before any work, an output that an input of this schema cannot give."""
-    for suffix, output in FIELD_OUTPUTS.items():
+    for suffix, output in DOMAIN_OUTPUTS.items():
         if any(path and path.lower().endswith(suffix) for path in paths):
             output.check(schema)

@@ -26,7 +26,7 @@ def with_scale(dataset: Dataset, method: str | None, has_memory_option: bool = T
     In both cases, its passes also look for signs that the metric does not suit the data. An
     error advises a larger --memory only if the verb `has_memory_option`.
     """
-    dataset = dataset.with_reader(replace(dataset.reader, finds_signs=True))
+    dataset = dataset.with_reader(replace(dataset.reader, gathers_evidence=True))
     if method is None:
         return dataset
     features = dataset.reader.features

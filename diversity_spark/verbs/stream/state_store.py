@@ -1,15 +1,15 @@
-"""`Checkpoint`: keeping a stream's state in memory in step with its saved copies."""
+"""`StateStore`: keeping a stream's state in memory in step with its saved copies."""
 
 import os
 from collections.abc import Callable
 
 from diversity_spark.common.options import Options
 from diversity_spark.verbs.stream import state_format
-from diversity_spark.verbs.stream.folder import Folder
+from diversity_spark.verbs.stream.folder import StateFolder
 from diversity_spark.verbs.stream.state import StreamState
 
 
-class Checkpoint:
+class StateStore:
     """The holder of a stream's current `state`, which loads and saves it.
 
     Under `--state`, each change locks that folder, starts from the state that is saved there, and
@@ -20,7 +20,7 @@ class Checkpoint:
     def __init__(self, options: Options) -> None:
         self.state = StreamState(options)
         self._options = options
-        self._state_folder = Folder(options.state) if options.state else None
+        self._state_folder = StateFolder(options.state) if options.state else None
         # For each folder, the saved revision whose rows `state` is known to include. A save may
         # replace only that revision.
         self._revisions: dict[str, str] = {}
@@ -35,7 +35,7 @@ class Checkpoint:
             self.adopt(store, *found)
         return self.state
 
-    def adopt(self, store: Folder, state: StreamState, revision: str) -> None:
+    def adopt(self, store: StateFolder, state: StreamState, revision: str) -> None:
         """Continue from `state`, which was loaded from `store` at `revision`."""
         self.state = state.resumed_with(self._options, f"The state in {store.folder}")
         self._revisions = {store.folder: revision}
@@ -57,10 +57,10 @@ class Checkpoint:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Save the state in `folder`, unless that would lose rows of a state that is there."""
-        store = Folder(folder)
+        store = StateFolder(folder)
         with store.locked():
             self._save(store, self.refresh())
 
-    def _save(self, store: Folder, state: StreamState) -> None:
+    def _save(self, store: StateFolder, state: StreamState) -> None:
         known = self._revisions.get(store.folder) if state_format.revision_in(store) else None
         self._revisions[store.folder] = state_format.save(store, state, known)
