@@ -114,6 +114,7 @@ def given_options(command: str, flags: Mapping[str, Any]) -> dict[str, Any]:
 def show(selection: "Selection", options: Mapping[str, Any], screen: Console) -> None:
     """The rows on standard output, unless they went to a file, and then the summary."""
     from diversity_spark.io.formats.encoders import write_csv
+    from diversity_spark.io.formats.writing import standard_output
     from diversity_spark.report.terminal import print_table, summary
 
     screen.end_progress()
@@ -122,7 +123,8 @@ def show(selection: "Selection", options: Mapping[str, Any], screen: Console) ->
             print_table(selection._details.table, added=3 if options.get("counts") else 2)
         else:
             safe = bool(options.get("safe_cells"))
-            write_csv(selection._details.table, sys.stdout.buffer, safe_cells=safe)
+            with standard_output() as file:
+                write_csv(selection._details.table, file, safe_cells=safe)
         sys.stdout.flush()
     screen.say(summary(selection.report))
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from glob import has_magic
 from itertools import combinations
+from typing import Any
 
 from pyarrow import fs
 
@@ -14,25 +15,29 @@ from diversity_spark.io.formats.files import (
     absolute,
     as_paths,
     canonical_path,
+    covers,
+    fixed_part,
     is_hidden,
     is_local,
     list_files,
 )
+from diversity_spark.io.formats.libraries import is_a
 from diversity_spark.io.formats.writing import type_of
 
 
 def check_apart(outputs: Sequence[str]) -> None:
     """Refuse two outputs of which one is the other, or lies in it."""
     for first, second in combinations(outputs, 2):
-        if relation := _relation(_canonical(second), _canonical(first)):
-            raise _overlap(second, relation, first)
+        if relation := _relation(_canonical(first), _canonical(second)):
+            raise _overlap(first, "is also the output" if relation == "is" else relation, second)
 
 
 def check_spares(outputs: Sequence[str], inputs: Iterable[object], may_lie_inside: bool) -> None:
     """Refuse an output that is one of the `inputs`, holds one, or lies in an input's folder.
 
     `inputs` are as the user gave them. Data in memory has no path, and is passed over. If an output
-    `may_lie_inside`, a new file in an input's folder gets a warning in place of the refusal.
+    `may_lie_inside`, a new file in an input's folder gets a warning in place of the refusal. A new
+    output that an input's glob matches always gets that warning.
     """
     named = [path for data in inputs for path in _paths_of(data)] if outputs else []
     if not named:
@@ -47,13 +52,27 @@ def check_spares(outputs: Sequence[str], inputs: Iterable[object], may_lie_insid
         for path, theirs in used:
             relation = _relation(ours, theirs)
             if relation == "lies in" and may_lie_inside:
-                if any(map(is_hidden, ours.removeprefix(theirs).split("/"))):
-                    continue  # No reader looks there.
+                if _is_hidden_below(theirs, ours):
+                    continue
                 if output not in existing:
-                    _warn_of_later_reading(output, path)
+                    if type_of(path) != fs.FileType.File:  # Else the output's own check fails.
+                        _warn_of_later_reading(output, f"lies in {path}")
                     continue
             if relation:
-                raise _overlap(output, relation, path)
+                raise _overlap(output, "is the input" if relation == "is" else relation, path)
+        if output not in existing:
+            for pattern in filter(has_magic, named):
+                if _will_match(absolute(pattern), absolute(output)):
+                    _warn_of_later_reading(output, f"matches {pattern}")
+
+
+def _will_match(pattern: str, output: str) -> bool:
+    return covers(pattern, output) and not _is_hidden_below(fixed_part(pattern), output)
+
+
+def _is_hidden_below(folder: str, path: str) -> bool:
+    """Whether a reader of `folder` passes over `path`, which lies in it."""
+    return any(map(is_hidden, path.removeprefix(folder).split("/")))
 
 
 def _overlap(output: str, relation: str, other: str) -> InputError:
@@ -62,17 +81,20 @@ def _overlap(output: str, relation: str, other: str) -> InputError:
     )
 
 
-def _warn_of_later_reading(output: str, folder: str) -> None:
+def _warn_of_later_reading(output: str, reason: str) -> None:
     warnings.warn(
-        f"The output {output} lies in {folder}, so the next run will read it as input. "
+        f"The output {output} {reason}, so the next run will read it as input. "
         "Write it somewhere else, or start its name with _.",
         DiversityWarning,
         stacklevel=2,
     )
 
 
-def _paths_of(data: object) -> list[str]:
-    """The paths that `data` names, or the files that a Spark DataFrame reads."""
+def _paths_of(data: Any) -> list[str]:
+    """The paths that `data` names, or the files that a DataFrame or a pyarrow dataset reads."""
+    if is_a(data, "pyarrow.dataset", "FileSystemDataset"):
+        # Its paths have no scheme, so only those of local files can be compared with an output.
+        return list(data.files) if data.filesystem.type_name == "local" else []
     if input_files := getattr(type(data), "inputFiles", None):
         # A platform may refuse to tell, with an error of its own. Such a frame has no plain files.
         with suppress(Exception):

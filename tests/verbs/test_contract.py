@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.dataset
 import pyarrow.parquet as pq
 import pytest
 from click.testing import CliRunner
@@ -20,6 +21,7 @@ from scipy import sparse
 from diversity_spark import InputError, StreamSelector, assign, select, thin
 from diversity_spark.cli import main
 from diversity_spark.common import progress
+from diversity_spark.io.formats import encoders
 from diversity_spark.runtime.engines import local
 
 POINTS = np.random.default_rng(0).random((80, 2))
@@ -209,6 +211,20 @@ def test_a_new_file_in_the_input_folder_does_not_pass_in_silence(run, verb):
         assert "the next run will read it as input" in run(f"{verb} data -o data/out.csv")
 
 
+@every_writer
+def test_a_new_file_that_the_input_glob_matches_does_not_pass_in_silence(run, verb):
+    assert not run(f"{verb} i*.parquet -o in.csv")
+    assert not run(f"{verb} *n.parquet -o _n.parquet")
+    assert "matches i*.parquet, so the next run" in run(f"{verb} i*.parquet -o in2.parquet")
+
+
+@pytest.mark.parametrize("verb", ["select", "thin", "assign"])
+def test_an_output_that_a_pyarrow_dataset_reads_is_refused(engine, verb):
+    data, options = pyarrow.dataset.dataset("in.parquet"), {"features": "x,y", "engine": engine}
+    with nothing_changes(), pytest.raises(InputError, match="which this run uses"):
+        CALLS[verb](data, output="in.parquet", overwrite=True, **options)
+
+
 def test_a_selector_refuses_to_take_in_its_own_output(engine):
     selector = StreamSelector(3, features="x,y", output="in.parquet", overwrite=True, engine=engine)
     with nothing_changes(), pytest.raises(InputError, match="which this run uses"):
@@ -332,6 +348,14 @@ def test_a_full_temporary_folder_is_named(run, line, monkeypatch):
         told = run(line, 1)
     assert told.startswith(f"Error: The temporary folder {tempfile.gettempdir()} has no room")
     assert "set TMPDIR" in told
+
+
+@every_writer
+def test_a_full_standard_output_is_named(run, verb, monkeypatch):
+    monkeypatch.setattr(encoders, "_write_csv", no_space)
+    assert run(f"{verb} in.parquet", 1).startswith(
+        "Error: Cannot write to standard output: No space"
+    )
 
 
 @every_reader
@@ -503,6 +527,9 @@ def test_a_result_from_a_file_holds_its_rows_or_says_that_the_file_changed(engin
             with pytest.raises(InputError, match=r"in\.parquet has changed since the run"):
                 read()
         assert "Kept" in unread._repr_html_()
+        os.remove("in.parquet")
+        with pytest.raises(InputError, match=r"in\.parquet has been removed since the run"):
+            unread.rows  # noqa: B018
     else:
         assert content(unread) == expected
 
@@ -512,7 +539,7 @@ def test_a_thinning_that_reads_its_output_back_says_that_the_output_changed(spar
     options = {"features": "x,y", "engine": "spark", "output": tmp_path / "out", "overwrite": True}
     first, second = thin(source, keep=5, **options), thin(source, keep=9, **options)
     assert len(second.rows) == 9
-    with pytest.raises(InputError, match="has changed since the run"):
+    with pytest.raises(InputError, match="has been removed since the run"):
         first.rows  # noqa: B018
 
 

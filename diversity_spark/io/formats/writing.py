@@ -7,6 +7,7 @@ then gives it its real name in one step.
 import os
 import secrets
 import shutil
+import sys
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
@@ -82,6 +83,18 @@ def writing_to(path: str) -> Iterator[None]:
         raise
     except OSError as error:
         raise StorageError(f"Cannot write {path}: {one_line(error)}.") from error
+
+
+@contextmanager
+def standard_output() -> Iterator[IO[bytes]]:
+    """Standard output, flushed at the end of the block. An error in writing names it."""
+    try:
+        yield sys.stdout.buffer
+        sys.stdout.flush()
+    except (StorageError, BrokenPipeError):  # A closed pipe, as after `head`, needs no message.
+        raise
+    except OSError as error:
+        raise StorageError(f"Cannot write to standard output: {one_line(error)}.") from error
 
 
 def hidden_name_beside(path: str) -> str:

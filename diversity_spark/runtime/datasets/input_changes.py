@@ -71,8 +71,9 @@ def _versions(paths: Sequence[str]) -> list[File | None]:
 def _check_files(paths: Sequence[str], versions: Sequence[File | None]) -> None:
     for path, then, now in zip(paths, versions, _versions(paths), strict=True):
         if now != then:
+            event = "has changed" if now else "has been removed"
             raise InputError(
-                f"{path} has changed since the run, so the result's rows cannot be read from it. "
+                f"{path} {event} since the run, so the result's rows cannot be read from it. "
                 "Run again, and read the rows before the file changes."
             )
 

@@ -5,7 +5,6 @@ only if the user asks for a table in memory.
 """
 
 import math
-import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -21,6 +20,7 @@ from diversity_spark.common.progress import announce
 from diversity_spark.io.formats import encoders
 from diversity_spark.io.formats.arrow_types import nbytes_of, without_hints
 from diversity_spark.io.formats.part_folder import StagedFolder
+from diversity_spark.io.formats.writing import standard_output
 from diversity_spark.runtime.datasets.added_columns import with_columns
 from diversity_spark.runtime.datasets.dataset import Input
 from diversity_spark.runtime.datasets.partitions import PARTITION_BYTES
@@ -63,9 +63,8 @@ class LazyRows:
     def to_stdout(self, *, safe_cells: bool = False) -> None:
         """Write the rows to standard output as CSV."""
         schema, tables = self.in_order(typed=False)
-        with closing(tables):
-            encoders.encode(tables, schema, sys.stdout.buffer, ".csv", safe_cells=safe_cells)
-        sys.stdout.flush()
+        with closing(tables), standard_output() as file:
+            encoders.encode(tables, schema, file, ".csv", safe_cells=safe_cells)
 
     def in_order(self, typed: bool = True) -> tuple[pa.Schema, Generator[pa.Table, None, None]]:
         """The schema, and the rows a few at a time. Unless `typed`, text features stay text."""

@@ -25,7 +25,7 @@ from diversity_spark.verbs.stream.ingest import input_files
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
-    from pyspark.sql.streaming.query import StreamingQuery
+    from pyspark.sql.streaming import StreamingQuery
 
 log = logging.getLogger(__name__)
 

@@ -1,6 +1,5 @@
 """`Thinning`, the result of `thin`, and the places from which it loads its rows."""
 
-import sys
 from abc import ABC, abstractmethod
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -17,6 +16,7 @@ from diversity_spark.common.result import Result
 from diversity_spark.io.formats.arrow_types import concat_rows, without_hints
 from diversity_spark.io.formats.encoders import write_csv
 from diversity_spark.io.formats.file_source import open_source
+from diversity_spark.io.formats.writing import standard_output
 from diversity_spark.report.notebook import SHOWN_ROWS, as_html
 from diversity_spark.report.thinning_summary import summary
 from diversity_spark.runtime.datasets.input_changes import ChangeCheck
@@ -45,7 +45,8 @@ class RowLoader(ABC):
         return None
 
     def print_csv(self, safe_cells: bool) -> None:
-        write_csv(self.load(), sys.stdout.buffer, safe_cells=safe_cells)
+        with standard_output() as file:
+            write_csv(self.load(), file, safe_cells=safe_cells)
 
 
 @dataclass(frozen=True)

@@ -102,7 +102,7 @@ def test_a_scan_for_sums_skips_rows_but_none_of_the_largest(shape, shift, dtype)
     assert set(np.flatnonzero(sums >= floor)) <= set(hopeful)
     assert len(hopeful) < 400 or shape != "uniform"
     for k in (20, 60):
-        largest = LargestSums(anchors, k, floor, thins=False).over_block(
+        largest = LargestSums(anchors, k, floor, subsamples=False).over_block(
             Block(points, np.arange(500))
         )
         assert largest == pytest.approx(np.maximum(np.sort(sums)[-k:], floor))

@@ -53,7 +53,7 @@ def test_foreach_batch_counts_a_replay_once_and_a_new_checkpoint_in_full(spark, 
     assert calls == [0, 0, 0]
     assert picked.report["rows_read"] == 800
     assert sorted(row.id for row in picked.rows.collect()) == ["0-far", "1-far"]
-    assert len(StreamSelector.load(tmp_path / "state")._checkpoint.state.ingest_log.queries) == 2
+    assert len(StreamSelector.load(tmp_path / "state")._state_store.state.ingest_log.queries) == 2
 
 
 def test_frames_outside_a_query_are_told_apart_by_their_rows(spark):

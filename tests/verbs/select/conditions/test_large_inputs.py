@@ -36,7 +36,9 @@ def test_each_clusters_first_rows_are_found_without_sorting_all(monkeypatch):
         if held[cluster] < 7 and held[member] < 2:
             held.update([cluster, member])
             expected.add(row)
-    assert sorted(quotas.firsts(order, groups, 2, 7, clusters).tolist()) == sorted(expected)
+    assert sorted(quotas.first_within_quota(order, groups, 2, 7, clusters).tolist()) == sorted(
+        expected
+    )
 
 
 @pytest.mark.parametrize("weight", [0.0, 0.2])
@@ -66,6 +68,6 @@ def test_thinning_a_crowd_spares_a_rare_group():
         Problem(OBJECTIVES[EDGE], Quota(6, 2, 6), tags=(GROUP,)),
         rows.take(np.r_[0:5, 1003]),
     )
-    kept = CandidateScan.around(problem, picks, 40_000, 36, True, rng)._thinned(rows)
+    kept = CandidateScan.around(problem, picks, 40_000, 36, True, rng)._subsampled(rows)
     assert len(kept) < 30_000
     assert kept.tags[GROUP].sum() == 40
