@@ -5,7 +5,8 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,10 +22,12 @@ RELEASED = "d28f79f"
 ROOT = Path(__file__).parents[1]
 
 _MOST = 1.05
-# The two commits take turns, so that a slow spell of the machine falls on both.
-_TURNS = 3
+# A shared machine's speed drifts by a third within a minute. So the two commits take turns run by
+# run, for at least this many turns and seconds, and the ratio is the median of the turns' ratios.
+_FEWEST_TURNS, _FEWEST_SECONDS = 5, 30
 
-# Only the public interface, which both commits have. The first run loads or compiles the kernels.
+# Calls a verb for each line of its input, and prints the seconds. It uses only the public
+# interface, which both commits have.
 _CALL = """
 import json, sys, time
 import numpy as np
@@ -43,16 +46,14 @@ verbs |= {"assign": assign, "evaluate": evaluate}
 verb, data, options = verbs[sys.argv[1]], sys.argv[2], json.loads(sys.argv[3])
 if options.pop("in_memory", False):
     data = np.load(data)
-times = []
-while len(times) < 2 or sum(times[1:]) < 2:
+for _ in sys.stdin:
     started = time.perf_counter()
     verb(data, **options)
-    times.append(time.perf_counter() - started)
-print(min(times[1:]))
+    print(time.perf_counter() - started, flush=True)
 """
 
-# Runs a job with the package in the given folder, and returns its seconds.
-Job = Callable[[Path], float]
+# Yields the seconds of one run after another, with the package in the given folder.
+Job = Callable[[Path], Generator[float, None, None]]
 # Writes an input file if it is not there yet, and returns its path.
 InputFile = Callable[[], Path]
 
@@ -70,29 +71,52 @@ def checkout(settings: Settings, commit: str = RELEASED) -> Path:
 
 def run_python(code: Path, arguments: list[str], **variables: str) -> bytes:
     """What Python prints, when it imports the package from the folder `code`."""
-    # With bytecode, as an installed package has it.
-    variables |= {"PYTHONPATH": str(code), "PYTHONDONTWRITEBYTECODE": ""}
-    variables |= {"PYSPARK_PYTHON": sys.executable}
     command = [sys.executable, *arguments]
-    return subprocess.check_output(command, cwd=code, env=os.environ | variables)
+    return subprocess.check_output(command, cwd=code, env=_environment(code) | variables)
+
+
+def _environment(code: Path) -> dict[str, str]:
+    # With bytecode, as an installed package has it.
+    variables = {"PYTHONPATH": str(code), "PYTHONDONTWRITEBYTECODE": ""}
+    return os.environ | variables | {"PYSPARK_PYTHON": sys.executable}
 
 
 def run(settings: Settings) -> None:
     table = Table("Beside the release", ["Case", "Now, s", "Then, s", "Ratio", "At most", ""])
     for name, job in _jobs(settings).items():
         if settings.wants(name):
-            turns = [(job(ROOT), job(checkout(settings))) for _ in range(_TURNS)]
-            now, then = np.min(turns, axis=0)
-            cells = (f"{now:.2f}", f"{then:.2f}", f"{now / then:.2f}")
-            table.row(name, *cells, _MOST, verdict(now / then <= _MOST))
+            now, then = _by_turns(job, ROOT, checkout(settings))
+            ratio = np.median(now / then)
+            cells = (f"{figure:.2f}" for figure in (np.median(now), np.median(then), ratio))
+            table.row(name, *cells, _MOST, verdict(ratio <= _MOST))
+
+
+def _by_turns(job: Job, code: Path, earlier_code: Path) -> np.ndarray:
+    """The seconds of the job's runs with each of the two packages, of shape (2, turns)."""
+    with closing(job(code)) as now, closing(job(earlier_code)) as then:
+        # The first runs load or compile the kernels, and are not counted.
+        next(now)
+        next(then)
+        turns: list[tuple[float, float]] = []
+        while len(turns) < _FEWEST_TURNS or np.sum(turns) < _FEWEST_SECONDS:
+            # Each commit goes first in every other turn.
+            is_even = len(turns) % 2 == 0
+            turns.append((next(now), next(then)) if is_even else (next(then), next(now))[::-1])
+    return np.transpose(turns)
 
 
 def _call(verb: str, input_file: InputFile, **options: Any) -> Job:
     """A call of the Python interface, with warm kernels. An option may be an `InputFile` too."""
 
-    def seconds(code: Path) -> float:
+    def seconds(code: Path) -> Generator[float, None, None]:
         given = {key: str(value()) if callable(value) else value for key, value in options.items()}
-        return float(run_python(code, ["-c", _CALL, verb, str(input_file()), json.dumps(given)]))
+        command = [sys.executable, "-c", _CALL, verb, str(input_file()), json.dumps(given)]
+        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        with subprocess.Popen(command, cwd=code, env=_environment(code), **pipes) as process:
+            assert process.stdout is not None
+            while True:
+                print(file=process.stdin, flush=True)
+                yield float(process.stdout.readline())
 
     return seconds
 
@@ -100,11 +124,12 @@ def _call(verb: str, input_file: InputFile, **options: Any) -> Job:
 def _command(verb: str, input_file: InputFile, flags: str, output: Path) -> Job:
     """A whole process of the command line, from its start until it has written `output`."""
 
-    def seconds(code: Path) -> float:
+    def seconds(code: Path) -> Generator[float, None, None]:
         words = [verb, str(input_file()), *flags.split(), "-o", str(output), "--overwrite"]
-        started = time.perf_counter()
-        run_python(code, ["-m", "diversity_spark", *words, "--quiet"])
-        return time.perf_counter() - started
+        while True:
+            started = time.perf_counter()
+            run_python(code, ["-m", "diversity_spark", *words, "--quiet"])
+            yield time.perf_counter() - started
 
     return seconds
 
