@@ -57,6 +57,10 @@ def __getattr__(name: str) -> Any:
     was_collecting = gc.isenabled()
     gc.disable()
     try:
+        # Every public name needs numba. From deep in a chain of imports, loading it can take 0.1 s
+        # longer: where a hot call crosses the end of a chunk of Python's frame stack, each such
+        # call maps and unmaps a new chunk.
+        import_module("numba")
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     finally:
         if was_collecting:

@@ -1,5 +1,7 @@
 """What a command writes to standard error: progress, warnings, and one line if it fails."""
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -23,6 +25,10 @@ from diversity_spark.common.python_api import spelt
 # Short runs show no progress. In a log, a line now and then takes the place of the bar.
 _BAR_AFTER_SECONDS = 1.5
 _LINE_EVERY_SECONDS = 10.0
+
+# As it exits, Python searches all objects for garbage several times, which takes about 0.1 s once
+# numba is loaded. A command has closed its files by then, so the search can skip every object.
+atexit.register(gc.freeze)
 
 
 class Console(logging.Handler):
