@@ -207,7 +207,11 @@ def _pandas_rows(frame: Any, positions: np.ndarray | slice, added: pa.Table) -> 
     rows = (frame if frame.ndim == 2 else frame.to_frame()).iloc[positions]
     if (names := free_names(list(rows.columns), added.column_names)) != list(rows.columns):
         rows = rows.set_axis(names, axis=1)
-    return rows.assign(**{name: _for_pandas(added[name]) for name in added.column_names})
+    # In pandas 3, a slice and `assign` would share memory with an array under the user's frame.
+    rows = rows.copy()
+    for name in added.column_names:
+        rows[name] = _for_pandas(added[name])
+    return rows
 
 
 def _for_pandas(column: pa.ChunkedArray) -> Any:
