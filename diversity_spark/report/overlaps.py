@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from glob import has_magic
 from itertools import combinations
@@ -32,42 +32,47 @@ def check_apart(outputs: Sequence[str]) -> None:
             raise _overlap(first, "is also the output" if relation == "is" else relation, second)
 
 
-def check_spares(outputs: Sequence[str], inputs: Iterable[object], may_lie_inside: bool) -> None:
+def check_spares(outputs: Sequence[str], inputs: Sequence[str], may_lie_inside: bool) -> None:
     """Refuse an output that is one of the `inputs`, holds one, or lies in an input's folder.
 
-    `inputs` are as the user gave them. Data in memory has no path, and is passed over. If an output
-    `may_lie_inside`, a new file in an input's folder gets a warning in place of the refusal. A new
-    output that an input's glob matches always gets that warning.
+    If an output `may_lie_inside`, a new file in an input's folder gets a warning in place of the
+    refusal. A new output that an input's glob matches always gets that warning.
     """
-    named = [path for data in inputs for path in _paths_of(data)] if outputs else []
-    if not named:
+    if not (outputs and inputs):
         return
     existing = [path for path in outputs if type_of(path) != fs.FileType.NotFound]
     # Only an output that exists can be, or hold, a file behind a glob or a link.
-    used = [
-        (path, _canonical(path)) for path in [*named, *(_files_behind(named) if existing else ())]
-    ]
+    behind = _files_behind(inputs) if existing else []
+    used = [(path, _canonical(path)) for path in [*inputs, *behind]]
     for output in outputs:
-        ours = _canonical(output)
-        for path, theirs in used:
-            relation = _relation(ours, theirs)
-            if relation == "lies in" and may_lie_inside:
-                if _is_hidden_below(theirs, ours):
-                    continue
-                if output not in existing:
-                    if type_of(path) != fs.FileType.File:  # Else the output's own check fails.
-                        _warn_of_later_reading(output, f"lies in {path}")
-                    continue
-            if relation:
-                raise _overlap(output, "is the input" if relation == "is" else relation, path)
-        if output not in existing:
-            for pattern in filter(has_magic, named):
-                if _will_match(absolute(pattern), absolute(output)):
-                    _warn_of_later_reading(output, f"matches {pattern}")
+        is_new = output not in existing
+        _check_output(output, is_new, used, may_lie_inside)
+        if is_new:
+            _warn_of_matching_globs(output, inputs)
 
 
-def _will_match(pattern: str, output: str) -> bool:
-    return covers(pattern, output) and not _is_hidden_below(fixed_part(pattern), output)
+def _check_output(
+    output: str, is_new: bool, used: Sequence[tuple[str, str]], may_lie_inside: bool
+) -> None:
+    """Check one output against `used`, which pairs each input's path with its canonical form."""
+    ours = _canonical(output)
+    for path, theirs in used:
+        relation = _relation(ours, theirs)
+        is_inside = relation == "lies in" and may_lie_inside
+        if not relation or (is_inside and _is_hidden_below(theirs, ours)):
+            continue
+        if not (is_inside and is_new):
+            raise _overlap(output, "is the input" if relation == "is" else relation, path)
+        if type_of(path) != fs.FileType.File:  # Below a file, the output's own check fails.
+            _warn_of_later_reading(output, f"lies in {path}")
+
+
+def _warn_of_matching_globs(output: str, inputs: Sequence[str]) -> None:
+    ours = absolute(output)
+    for given in filter(has_magic, inputs):
+        pattern = absolute(given)
+        if covers(pattern, ours) and not _is_hidden_below(fixed_part(pattern), ours):
+            _warn_of_later_reading(output, f"matches {given}")
 
 
 def _is_hidden_below(folder: str, path: str) -> bool:
@@ -90,7 +95,7 @@ def _warn_of_later_reading(output: str, reason: str) -> None:
     )
 
 
-def _paths_of(data: Any) -> list[str]:
+def paths_of(data: Any) -> list[str]:
     """The paths that `data` names, or the files that a DataFrame or a pyarrow dataset reads."""
     if is_a(data, "pyarrow.dataset", "FileSystemDataset"):
         # Its paths have no scheme, so only those of local files can be compared with an output.

@@ -30,7 +30,7 @@ from diversity_spark.io.formats.writing import (
     check_file,
     suffix_of,
 )
-from diversity_spark.report.overlaps import check_apart, check_spares
+from diversity_spark.report.overlaps import check_apart, check_spares, paths_of
 from diversity_spark.runtime.datasets.row_output import LazyRows
 
 # These verbs write about as many rows as they read, so their outputs may be folders of parts.
@@ -75,11 +75,14 @@ def check_outputs(verb: str, options: Options, data: object = None) -> None:
 
 def check_inputs_spared(verb: str, options: Options, data: object) -> None:
     """Refuse an output that would replace `data`, or anything else that the run reads."""
-    inputs = [data, options.to]
+    rows = _row_paths(options)
+    if not (rows or options.report):
+        return
+    # Asking a DataFrame for its files makes Spark plan its query, so each table is asked once.
+    inputs = [*paths_of(data), *paths_of(options.to)]
     if options.state:
         inputs.append(f"{options.state.rstrip('/')}/state.json")
-    second_tables = [options.include, options.away_from]
-    rows = _row_paths(options)
+    second_tables = [*paths_of(options.include), *paths_of(options.away_from)]
     # Scripts grow a selection by writing the new picks over --include or --away-from.
     spared = inputs if verb == SELECT else [*inputs, *second_tables]
     check_spares(rows, spared, may_lie_inside=verb not in _WRITE_FOLDERS)
