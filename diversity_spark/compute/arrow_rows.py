@@ -3,17 +3,19 @@
 import numpy as np
 import pyarrow as pa
 
+from diversity_spark.compute.numpy_bridge import to_arrow
+
 # Arrow copies about this many bytes in the time that one more call to take from a batch costs.
 _BYTES_WORTH_A_CALL = 2**18
 
 
 def take_rows(table: pa.Table, positions: np.ndarray) -> pa.Table:
     """The rows at `positions`, which may repeat and come in any order."""
-    positions = np.asarray(positions)
+    positions = np.asarray(positions, np.int64)
     try:
         if _is_faster_by_batch(table, len(positions)):
             return _take_by_batch(table, positions)
-        return table.take(_indices(positions))
+        return table.take(to_arrow(positions))
     except pa.ArrowException:  # Arrow cannot take from string views, among others.
         return pa.concat_tables([table.slice(position, 1) for position in positions] or [table[:0]])
 
@@ -38,13 +40,7 @@ def _take_by_batch(table: pa.Table, positions: np.ndarray) -> pa.Table:
     rising = positions[order]
     cuts = np.searchsorted(rising, starts)
     taken = [
-        batches[at].take(_indices(rising[cuts[at] : cuts[at + 1]] - starts[at]))
+        batches[at].take(to_arrow(rising[cuts[at] : cuts[at + 1]] - starts[at]))
         for at in np.flatnonzero(np.diff(cuts))
     ]
-    return pa.Table.from_batches(taken, table.schema).take(_indices(np.argsort(order)))
-
-
-def _indices(positions: np.ndarray) -> pa.Array:
-    # `pa.array` would import pandas.
-    data = pa.py_buffer(np.ascontiguousarray(positions, np.int64))
-    return pa.Array.from_buffers(pa.int64(), len(positions), [None, data])
+    return pa.Table.from_batches(taken, table.schema).take(to_arrow(np.argsort(order)))

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from diversity_spark.common.errors import InputError
+from diversity_spark.compute.numpy_bridge import to_numpy
 from diversity_spark.io.features.kinds import NUMBER, TEXT, kind_of_type, plain
 from diversity_spark.io.formats.cells import MISSING
-from diversity_spark.io.formats.numpy_bridge import to_numpy
 
 # Stands for the decimal mark of a column whose first rows show none, in a file that may well use
 # commas. Both marks are then accepted.

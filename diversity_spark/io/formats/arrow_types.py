@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from diversity_spark.common.errors import InputError
+from diversity_spark.compute.numpy_bridge import to_arrow
 from diversity_spark.io.formats.matrices import check_matrix
-from diversity_spark.io.formats.numpy_bridge import to_arrow
 
 INT32_MAX = 2**31 - 1
 # A wider dense vector is taken for a damaged header, which could otherwise claim any amount of

@@ -18,9 +18,9 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
+from diversity_spark.compute.numpy_bridge import to_arrow, to_numpy
 from diversity_spark.io.formats.arrow_types import without_view
 from diversity_spark.io.formats.cells import as_cell, escape_formula, python_values
-from diversity_spark.io.formats.numpy_bridge import to_arrow, to_numpy
 
 # Python spells about this many values in the time that importing pyarrow.compute takes.
 _VALUES_WORTH_IMPORT = 50_000
@@ -136,10 +136,10 @@ def _float_text(floats: pa.Array, in_python: Callable[[list[float]], Iterable[st
         raise _LeftToPython
     text = floats.cast(_TEXT)
     if is_whole.any():
-        text = _concatenated(text, pc.if_else(_mask(is_whole), _scalar(".0"), _scalar("")))
+        text = _concatenated(text, pc.if_else(to_arrow(is_whole), _scalar(".0"), _scalar("")))
     if not is_plain.all():
         others = in_python(_zero_for_null(floats)[~is_plain].tolist())
-        text = pc.replace_with_mask(text, _mask(~is_plain), _text_array(others))
+        text = pc.replace_with_mask(text, to_arrow(~is_plain), _text_array(others))
     return text
 
 
@@ -173,7 +173,7 @@ def _vector_cells(lists: pa.Array) -> pa.Array:
         items = numbers.cast(_TEXT)
     offsets = to_arrow(np.append(0, np.cumsum(lengths, dtype=np.int64)))
     items = pa.LargeListArray.from_arrays(offsets, pc.coalesce(items, _scalar("null")))
-    quote = pc.if_else(_mask(lengths > 1), _scalar('"'), _scalar(""))
+    quote = pc.if_else(to_arrow(lengths > 1), _scalar('"'), _scalar(""))
     inside = pc.binary_join(items, _scalar(", "))
     cells = _concatenated(quote, _scalar("["), inside, _scalar("]"), quote)
     return pc.if_else(lists.is_valid(), cells, _scalar("")) if lists.null_count else cells
@@ -196,11 +196,6 @@ def _zero_for_null(numbers: pa.Array) -> np.ndarray:
     if numbers.null_count:
         numbers = pc.coalesce(numbers, to_arrow(np.zeros(1, np.int8))[0])
     return to_numpy(numbers)
-
-
-def _mask(flags: np.ndarray) -> pa.Array:
-    bits = pa.py_buffer(np.packbits(flags, bitorder="little"))
-    return pa.Array.from_buffers(pa.bool_(), len(flags), [None, bits])
 
 
 def _text_array(cells: Iterable[str]) -> pa.Array:

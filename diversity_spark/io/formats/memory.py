@@ -14,12 +14,12 @@ import pyarrow as pa
 
 from diversity_spark.common.errors import InputError
 from diversity_spark.common.result import Result
+from diversity_spark.compute.numpy_bridge import to_arrow
 from diversity_spark.io.formats import arrow_types
 from diversity_spark.io.formats.arrow_types import Hints
 from diversity_spark.io.formats.default_features import with_default_features
 from diversity_spark.io.formats.libraries import as_arrow
 from diversity_spark.io.formats.matrices import as_array, as_matrix
-from diversity_spark.io.formats.numpy_bridge import to_arrow
 from diversity_spark.io.formats.source import (
     BATCH_BYTES,
     SPLIT_BYTES,

@@ -11,11 +11,11 @@ import pyarrow as pa
 from diversity_spark.common.options import ReadOptions, Resources
 from diversity_spark.compute.block import Block
 from diversity_spark.compute.identity import extend_by_id
+from diversity_spark.compute.numpy_bridge import to_arrow
 from diversity_spark.io.features import Features, resolve
 from diversity_spark.io.formats.arrow_types import concat_rows
 from diversity_spark.io.formats.libraries import like_input
 from diversity_spark.io.formats.memory import MemorySource
-from diversity_spark.io.formats.numpy_bridge import to_arrow
 from diversity_spark.io.formats.source import Source, first_rows
 from diversity_spark.runtime.datasets.added_columns import free_names
 from diversity_spark.runtime.datasets.dataset import Dataset, Input, Open

@@ -22,7 +22,7 @@ from diversity_spark.runtime.datasets.inputs import open_dataset
 from diversity_spark.runtime.datasets.row_output import LazyRows, gives_frames
 from diversity_spark.runtime.datasets.second_table import naming_option, open_second_table
 from diversity_spark.runtime.engines.broadcast import Broadcasts
-from diversity_spark.runtime.engines.spark.jobs import is_connect
+from diversity_spark.runtime.engines.spark.private_api import is_connect
 from diversity_spark.verbs.assign.nearest_pick import (
     DistanceTotals,
     Picks,

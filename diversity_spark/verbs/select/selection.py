@@ -19,12 +19,12 @@ from diversity_spark.common.progress import Stopwatch
 from diversity_spark.common.result import Result
 from diversity_spark.compute.block import Block
 from diversity_spark.compute.geometry.farthest_first import farthest_first
+from diversity_spark.compute.numpy_bridge import to_arrow
 from diversity_spark.io.features import Features
 from diversity_spark.io.features.scaling import scale_facts
 from diversity_spark.io.features.tags import warn_of_lookalike_groups
 from diversity_spark.io.formats.files import as_paths
 from diversity_spark.io.formats.memory import names_beside
-from diversity_spark.io.formats.numpy_bridge import to_arrow
 from diversity_spark.report import terminal
 from diversity_spark.report.details import SelectionDetails
 from diversity_spark.report.notebook import as_html

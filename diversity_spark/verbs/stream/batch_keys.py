@@ -8,7 +8,8 @@ from diversity_spark.common.errors import InputError, shown
 from diversity_spark.io.formats.files import as_paths
 from diversity_spark.io.formats.memory import open_memory
 from diversity_spark.runtime.datasets.inputs import is_spark_data
-from diversity_spark.runtime.engines.spark.jobs import is_connect, spark_job
+from diversity_spark.runtime.engines.spark.jobs import spark_job
+from diversity_spark.runtime.engines.spark.private_api import is_connect
 from diversity_spark.verbs.stream.ingest_log import BatchKey
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from diversity_spark import InputError, thin
 from diversity_spark.ml import DiversityThinner
-from diversity_spark.runtime.engines.spark.jobs import is_connect
+from diversity_spark.runtime.engines.spark.private_api import is_connect
 from tests.verbs.thin.promises import greedy
 
 RNG = np.random.default_rng(0)

@@ -1,4 +1,4 @@
-"""Converting numeric arrays between numpy and Arrow without importing pandas.
+"""Converting numbers and booleans between numpy and Arrow without importing pandas.
 
 pyarrow's own conversions import pandas, which takes half a second.
 """
@@ -9,10 +9,11 @@ import pyarrow as pa
 
 def to_arrow(values: np.ndarray, nulls: np.ndarray | None = None) -> pa.Array:
     """As `pa.array(values, mask=nulls)` for a 1-D array, whose memory it may share."""
-    if values.dtype.kind not in "iuf" or not values.dtype.isnative:
+    if values.dtype.kind not in "biuf" or not values.dtype.isnative:
         return pa.array(values, mask=nulls)
     valid = None if nulls is None else pa.py_buffer(np.packbits(~nulls, bitorder="little"))
-    buffers = [valid, pa.py_buffer(np.ascontiguousarray(values))]
+    data = np.packbits(values, bitorder="little") if values.dtype.kind == "b" else values
+    buffers = [valid, pa.py_buffer(np.ascontiguousarray(data))]
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from diversity_spark.io.formats.numpy_bridge import to_arrow, to_numpy
+from diversity_spark.compute.numpy_bridge import to_arrow, to_numpy
 
 
 @pytest.mark.parametrize("dtype", ["f2", "f4", "f8", "i1", "i8", "u1", "u4", "bool"])
