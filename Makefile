@@ -84,7 +84,7 @@ test-ends: $(VENV)/.dev $(VENV)/.java
 # Another numba compiles every kernel afresh, so few of these tests select.
 test-floors: .venv-floors/.ready
 	.venv-floors/bin/python -m pytest -m 'not spark' -k 'not damage and not every_table' \
-		tests/io $(ARGS)
+		tests/io tests/compute/test_numpy_bridge.py $(ARGS)
 
 test-pandas3: .venv-pandas3/.ready $(VENV)/.java
 	.venv-pandas3/bin/python -m pytest -k 'pandas or memory or kind_of_data or frame' \
