@@ -20,7 +20,7 @@ INNER_RADIUS = 0.8
 # The values in one batch. Changing this changes the generated data. It is small because fetching a
 # picked row generates its whole batch again.
 _BATCH_VALUES = 2**18
-_BATCHES_A_SPLIT = 8
+_BATCHES_PER_SPLIT = 8
 
 
 class SyntheticSource(Source):
@@ -34,7 +34,7 @@ class SyntheticSource(Source):
         self.planted = np.sort(np.random.default_rng(seed).choice(rows, planted, replace=False))
         vector = pa.list_(pa.float64(), dimensions)
         self.schema = pa.schema([("row", pa.int64()), ("features", vector)])
-        step = self._batch_rows * _BATCHES_A_SPLIT
+        step = self._batch_rows * _BATCHES_PER_SPLIT
         spans = ((start, min(start + step, rows)) for start in range(0, rows, step))
         self.splits = [Split("generated", a, b, 8 * dimensions * (b - a), b - a) for a, b in spans]
 

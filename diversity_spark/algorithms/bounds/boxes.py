@@ -18,10 +18,15 @@ from diversity_spark.compute.metrics.points import Dense, Points
 
 # With more coordinates, a grid that fits in memory is too coarse to prove anything.
 _MOST_AXES = 4
-_FAR = 2.0**62  # Rows that are more cells away than this share a cell.
-_BATCH = 64  # Rows whose cells are looked up together, so that their cache misses overlap.
-_FAN = 8  # Boxes under one of the tree. More make it shallower, and measure more needless ones.
-_ORDER_BITS = 15  # A coordinate's, in the order of the tree's leaves. Four of them fill an int64.
+# A coordinate is clipped to this many cells from the origin, so that a cell's number fits an int64.
+_FAR = 2.0**62
+# The cells of this many rows are looked up together, so that their cache misses overlap.
+_BATCH = 64
+# The number of boxes in a node of the R-tree. A larger number makes the tree shallower, but a
+# search then measures more boxes that it does not need.
+_FAN = 8
+# The bits of each coordinate in the Z-order of the tree's leaves. Four coordinates fill an int64.
+_ORDER_BITS = 15
 
 
 def fits_in_boxes(points: Points) -> TypeGuard[Dense]:

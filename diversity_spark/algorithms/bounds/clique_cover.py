@@ -19,13 +19,15 @@ from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.labels import split_by_label
 from diversity_spark.compute.metrics.points import Dense, Points
 
-# The most regions from one split, and their number as a multiple of the fewest that could hold the
-# rows. With fewer regions, more of them have to be split again.
+# One split makes at most `_MOST_REGIONS` regions, and `_SPARE_REGIONS` times the fewest that could
+# hold the rows. With fewer spare regions, more regions are too large and have to be split again.
 _MOST_REGIONS, _SPARE_REGIONS = 32, 1.5
-# Lloyd's rounds, and the sampled rows for each center: more compact regions against time. On
-# 10,000 sentence embeddings they lower the bound by 4%.
-_ROUNDS, _SAMPLE_A_CENTER = 5, 256
-_BAND = 256  # Rows measured at a time. Fewer spare more of the matrix's other half, in more calls.
+# The rounds of k-means, and the number of sampled rows for each center. More of either give more
+# compact regions, and take longer. On 10,000 sentence embeddings the rounds lower the bound by 4%.
+_ROUNDS, _SAMPLE_PER_CENTER = 5, 256
+# The number of rows that are measured in one call. A smaller band measures less of the matrix's
+# lower triangle, but takes more calls.
+_BAND = 256
 
 
 def clique_counts(points: Points, diameters: np.ndarray, region_rows: int) -> np.ndarray:
@@ -50,7 +52,7 @@ def region_centers(points: Points, count: int) -> Points:
     The centers come from k-means where the points can be averaged, and are random points otherwise.
     """
     rng = np.random.default_rng(0)
-    sample = points.take(rng.permutation(len(points))[: _SAMPLE_A_CENTER * count])
+    sample = points.take(rng.permutation(len(points))[: _SAMPLE_PER_CENTER * count])
     centers, metric = sample.take(slice(count)), points.metric
     if not isinstance(sample, Dense) or metric.takes_places or metric.takes_packed_bits:
         return centers

@@ -16,16 +16,30 @@ from diversity_spark.compute.geometry.farthest_first import farthest_first
 from diversity_spark.compute.geometry.nearest import nearest
 from diversity_spark.compute.geometry.pairwise import bulk_cost, pairwise
 
-# Clusters at the start. More need fewer splits, but make every search for k of them slower.
-_FIRST_CLUSTERS, _CLUSTERS_A_PICK = 256, 12
-_UNCLUSTERED_A_PICK = 16  # So few points a pick are not worth the splits that clusters need.
-_PARTS_A_SPLIT = 6  # More shrink a cluster in fewer steps, and reach the limit on clusters sooner.
-_CLOSE_ENOUGH = 0.002  # The relative gap at which bisection ends: a tighter bound against time.
-_NEAR = 10 * _CLOSE_ENOUGH  # Within this gap it tries for a proof of optimality, which may fail.
-_SHARE = 0.2  # Of the budget, which the search for better picks would otherwise have.
-_FULL_SIZE, _LEAST_SHARE = 2000, 0.1  # Fewer points get less of that, and so end sooner.
-_LEAST_THRESHOLDS = 5  # Share the work, so that a hard threshold cannot take all of it.
-_STEP_WORK = 3e5  # The estimated work of Python and numpy in one test or one split.
+# The search starts with at least this many clusters, and with this many for each pick. More
+# clusters need fewer splits, but slow every search for k clusters that are far apart.
+_FIRST_CLUSTERS, _CLUSTERS_PER_PICK = 256, 12
+# With up to this many points for each pick, every point is its own cluster, so no split is needed.
+_UNCLUSTERED_PER_PICK = 16
+# A split cuts a cluster into this many parts. More parts shrink a cluster in fewer splits, but
+# reach the limit on the number of clusters sooner.
+_PARTS_PER_SPLIT = (
+    6  # More shrink a cluster in fewer steps, and reach the limit on clusters sooner.
+)
+# The bisection ends when its two ends differ by this share. A smaller share gives a tighter bound,
+# and takes longer.
+_CLOSE_ENOUGH = 0.002
+# Once the two ends differ by less than this share, the search tries to prove the value optimal.
+_NEAR = 10 * _CLOSE_ENOUGH
+# The share of the budget that this bound takes from the search for better picks.
+_SHARE = 0.2
+# With fewer than `_FULL_SIZE` points, the bound gets proportionally less work, so that a small run
+# ends sooner. It always gets at least `_LEAST_SHARE` of its usual work.
+_FULL_SIZE, _LEAST_SHARE = 2000, 0.1
+# The work is divided among at least this many thresholds, so that a hard one cannot take all of it.
+_LEAST_THRESHOLDS = 5
+# The estimated work of the Python and numpy calls in one test of a threshold, or in one split.
+_STEP_WORK = 3e5
 
 
 def decremental_bound(cover: Cover, k: int, value: float, bound: float, budget: Budget) -> float:
@@ -34,8 +48,8 @@ def decremental_bound(cover: Cover, k: int, value: float, bound: float, budget: 
     `value` is a value that some k rows reach. The search bisects between `value` and `bound`.
     """
     n, most, cost = len(cover.centers), budget.matrix_points, bulk_cost(cover.centers)
-    few = n <= max(2 * _FIRST_CLUSTERS, _UNCLUSTERED_A_PICK * k)
-    first = n if few else max(_FIRST_CLUSTERS, _CLUSTERS_A_PICK * k)
+    few = n <= max(2 * _FIRST_CLUSTERS, _UNCLUSTERED_PER_PICK * k)
+    first = n if few else max(_FIRST_CLUSTERS, _CLUSTERS_PER_PICK * k)
     # The search cannot tell rows apart more finely than the cover does.
     if first > most or n < k or value + 2 * np.median(cover.radii) >= bound:
         return bound
@@ -83,7 +97,7 @@ class _Clusters:
         """Split each of `clusters` that can be split. Returns False if none can."""
         parted = [c for c in clusters if self.radii[c] > self.cover.radii[self.members[c]].max()]
         for cluster in parted:
-            self._add(self.members[cluster], _PARTS_A_SPLIT)
+            self._add(self.members[cluster], _PARTS_PER_SPLIT)
         kept = np.delete(np.arange(len(self.centers)), parted)
         self.centers, self.radii = self.centers[kept], self.radii[kept]
         self.members = [self.members[cluster] for cluster in kept]

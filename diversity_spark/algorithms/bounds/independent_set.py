@@ -8,7 +8,8 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 
 _FOUND, _NONE, _UNDECIDED = 0, 1, 2
-_VERTEX_WORK, _BRANCH_WORK = 15, 30  # The estimated work of each, besides that on its bit sets.
+# The estimated work of visiting a vertex and of taking a branch, besides the work on bit sets.
+_VERTEX_WORK, _BRANCH_WORK = 15, 30
 _lowest_bit: Any = trailing_zeros
 
 

@@ -14,9 +14,17 @@ from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.points import Points
 
-_MOST_ROUNDS, _WORK = 20, 1e8  # Limits on moving the centers: a smaller radius against time.
-_POINTS_A_CENTER = 64  # More points are sampled. A larger sample finds truer middles, more slowly.
-_RIM_POINTS, _RIM_A_CENTER = 1024, 4  # Outlying points in a sample: a truer radius against time.
+# The most rounds of moving the centers, and the most work for those rounds. More rounds give a
+# smaller radius, and take longer.
+_MOST_ROUNDS, _WORK = 20, 1e8
+# With more than this many points for each center, only a sample is clustered. A larger sample
+# locates the clusters' middles better, and takes longer.
+_POINTS_PER_CENTER = (
+    64  # More points are sampled. A larger sample finds truer middles, more slowly.
+)
+# The sample also holds outlying points, which set the radius: at least this many in all, and this
+# many for each center. More of them make the sample's radius closer to the true one.
+_RIM_POINTS, _RIM_PER_CENTER = 1024, 4
 
 
 def k_center(points: Points, count: int) -> Points:
@@ -25,10 +33,10 @@ def k_center(points: Points, count: int) -> Points:
     Farthest-first gives the first centers, but puts them at the edge of the data. So each round
     assigns the points to their nearest centers, and moves each center to the middle of its cluster.
     """
-    size = max(MATRIX_POINTS, _POINTS_A_CENTER * count)
+    size = max(MATRIX_POINTS, _POINTS_PER_CENTER * count)
     if len(points) > size:
         even = np.linspace(0, len(points) - 1, size // 2).astype(np.int64)
-        rim = farthest_first(points, max(_RIM_A_CENTER * count, _RIM_POINTS)).indices
+        rim = farthest_first(points, max(_RIM_PER_CENTER * count, _RIM_POINTS)).indices
         points = points.take(np.union1d(even, rim))
     best = centers = farthest_first(points, count).indices
     least, distances = np.inf, distance_lookup(points)

@@ -14,10 +14,16 @@ from diversity_spark.compute.geometry.farthest_first import farthest_first
 from diversity_spark.compute.geometry.pairwise import distance_matrix, distance_sums
 from diversity_spark.compute.metrics.points import Points
 
-ANCHORS = 96  # More balance better, for a tighter bound. Each costs a distance a row in a scan.
-_ANCHOR_CHOICES = 1024  # The points that they are chosen from, whose matrix costs the square.
-_OUTER_POINTS = 8192  # The outlying points that those come from: more variety against time.
-_SWEEPS = 3  # Over the anchors: a better balance against time.
+# The number of anchors. More anchors can be balanced better, which tightens the bound, but each one
+# costs a distance for every row of a scan.
+ANCHORS = 96
+# The anchors are chosen among this many points, whose whole distance matrix is computed.
+_ANCHOR_CHOICES = 1024
+# Those points are in turn chosen among this many, which are the farthest from the picks. A larger
+# number gives more varied anchors, and takes longer.
+_OUTER_POINTS = 8192
+# How many times each anchor is chosen. More sweeps balance the anchors better, and take longer.
+_SWEEPS = 3
 
 
 def mean_bound(largest: float, anchors: Points, k: int) -> float:

@@ -23,14 +23,21 @@ from diversity_spark.algorithms.bounds.cover import ROUNDING, closest_pair_bound
 _TRUNCATIONS = np.array([[0.86603], [0.9], [0.95], [1.0]])
 # Far more than a coordinate or a gap is rounded by, in a space whose rows span at most 2.
 _SLACK = 1e-12
-_DEEPEST = 36  # Halvings. Smaller cells would be lost in the slack.
-_FINE_ENOUGH = 0.002  # A cell's radius, as a share of the reach: a tighter bound against time.
-# The distances that are tried: the factor by which they reach below the known bound, their number
-# while cells are halved, and their number at the end. The bound loses up to one step between them.
+# The most times that a cell is halved. A smaller cell would be narrower than `_SLACK`.
+_DEEPEST = 36
+# Cells are no longer halved once their radius is below this share of the reach. A smaller share
+# gives a tighter bound, and takes longer.
+_FINE_ENOUGH = 0.002
+# The distances that are tried start `_RANGE` times below the known bound. `_ROUGH_STEPS` distances
+# are tried while the cells are halved, and `_FINE_STEPS` at the end. The bound can lose the step
+# between two neighbouring distances.
 _RANGE, _ROUGH_STEPS, _FINE_STEPS = 8, 256, 4096
-_TREE_RADII = 64  # The values of R that `VolumeProfile.tree_bound` tries.
-_BINS = 2**13  # Of the cells, by distance. The width of one is lost from the reach.
-_NODE_WORK, _CELL_WORK = 100, 200  # The estimated work of a node of the index, and of a cell.
+# The number of values of R that `VolumeProfile.tree_bound` tries.
+_TREE_RADII = 64
+# The number of bins in a `VolumeProfile`. A reach is in effect rounded up by the width of one bin.
+_BINS = 2**13
+# The estimated work of opening a node of the R-tree, and of handling a cell.
+_NODE_WORK, _CELL_WORK = 100, 200
 
 
 def _share(t: np.ndarray, dimensions: int) -> np.ndarray:

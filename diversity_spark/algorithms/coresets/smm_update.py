@@ -30,9 +30,11 @@ from diversity_spark.compute.metrics.points import Dense, Points, Sparse, to_com
 _MARGIN = 1e-9
 # With fewer points than these, an index costs more to build than it saves.
 _FEWEST_FOR_TERMS, _FEWEST_FOR_CELLS = 4, 256
-# Cells are counted no farther out, where rounding could put near points two cells apart.
+# A coordinate is clipped to this many cells from the origin. Farther out, rounding could put two
+# near points two cells apart.
 _LAST_CELL = 1e8
-# Points that take turns: enough to overlap their cache misses, and few enough to stay in the cache.
+# The number of points that `_try_cells` handles together. It is large enough that their cache
+# misses overlap, and small enough that they stay in the cache.
 _TILE = 512
 # A cell's key is linear in its coordinates. Cells that share a key only cost time.
 _X, _Y = 0x1F3D5B79A7, 0x2545F491

@@ -23,12 +23,19 @@ from diversity_spark.compute.geometry.pairwise import (
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.metrics.points import Points
 
-EXACT_POINTS = 20  # Each point more doubles the cuts that an exact value tries.
-# Limits on the random starts for a value, and on those times k²: a cheaper cut against time.
+# The value is exact for up to this many points. Each further point doubles the cuts to be tried.
+EXACT_POINTS = 20
+# An inexact value starts from at most `_MOST_CUTS` random cuts, and from at most `_CUTS_WORK` / k²
+# of them. More starts find a cheaper cut, and take longer.
 _MOST_CUTS, _CUTS_WORK = 400, 2**22
-_KEPT_CUTS = 64  # They bound the swaps. More spare more evaluations, but slow each bound.
-_STARTS = 16  # Kept cuts, and as many random ones, in an evaluation: truer values or more swaps.
-_CALL_WORK, _PAIR_WORK = 5e4, 300  # The estimated work of an evaluation, and for each pair in it.
+# The number of recent cuts from which `swap_bounds` is computed. More cuts rule out more swaps
+# without an evaluation, but make the bounds slower to compute.
+_KEPT_CUTS = 64
+# An evaluation starts from this many recent cuts, and from this many random ones. More starts give
+# a more accurate value, but leave work for fewer swaps.
+_STARTS = 16
+# The estimated work of an evaluation: a fixed part, and a part for each pair of picks.
+_CALL_WORK, _PAIR_WORK = 5e4, 300
 
 
 def _measure(points: Points) -> Value:

@@ -25,12 +25,24 @@ from diversity_spark.compute.geometry.pairwise import (
 )
 from diversity_spark.compute.metrics.points import Points
 
-EXACT_POINTS = 16  # Each point more doubles the time and the memory of the exact tour.
-_KICKS_A_PICK, _TOUR_WORK = 30, 2e7  # Limits on the kicks for a value: a shorter tour against time.
-_FIRST_KICKS_A_PICK = 20  # For a search's first tour. More leave less of the budget for swaps.
-_KICK_WORK, _PAIR_WORK = 4000, 20  # The estimated work of a kick, and of ranking a pair.
-_FLOOR_ROUNDS, _FLOOR_WORK = 100, 2e8  # Limits on the floor's trees: a higher floor against time.
-_TOUR_TO_TREE = 0.8  # A tour over the walk's tree, roughly. Less favours more centers in a bound.
+# The value is exact for up to this many points. Each further point doubles the time and the memory.
+EXACT_POINTS = 16
+# An inexact value gets at most this many kicks for each pick, and at most this much work for them.
+# More kicks find a shorter tour, and take longer.
+_KICKS_PER_PICK, _TOUR_WORK = (
+    30,
+    2e7,
+)  # Limits on the kicks for a value: a shorter tour against time.
+# The kicks for each pick in a search's first tour. More kicks leave less of the budget for swaps.
+_FIRST_KICKS_PER_PICK = 20
+# The estimated work of a kick, and of sorting one pair of picks by its distance.
+_KICK_WORK, _PAIR_WORK = 4000, 20
+# The most rounds of the Held-Karp lower bound, and the most work for those rounds. More rounds give
+# a higher lower bound, and take longer.
+_FLOOR_ROUNDS, _FLOOR_WORK = 100, 2e8
+# The length of a short tour, as a rough share of the length of the farthest-first traversal's tree.
+# A smaller share makes `detour_bound` use more centers.
+_TOUR_TO_TREE = 0.8
 
 
 def _measure(points: Points) -> Value:
@@ -38,7 +50,7 @@ def _measure(points: Points) -> Value:
     if k <= EXACT_POINTS:
         return Value(tsp.shortest_length(distance_matrix(points)), True)
     work = k if k <= MATRIX_POINTS else k * distance_cost(points)
-    kicks = min(_KICKS_A_PICK * k, int(_TOUR_WORK / work))
+    kicks = min(_KICKS_PER_PICK * k, int(_TOUR_WORK / work))
     return Value(tsp.short_length(in_fixed_order(points), kicks), False)
 
 
@@ -48,7 +60,7 @@ class _CycleEvaluator(SwapEvaluator):
     def __init__(self, distances: np.ndarray, k: int, rng: np.random.Generator) -> None:
         super().__init__(distances, k, rng)
         self.tour = self.latest = np.arange(k)
-        self.kicks = _FIRST_KICKS_A_PICK * k
+        self.kicks = _FIRST_KICKS_PER_PICK * k
 
     def evaluate(self, picks: np.ndarray) -> tuple[float, float]:
         among, self.latest = self.among(picks), self.tour.copy()

@@ -14,9 +14,15 @@ from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
 from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.points import Points
 
-NEIGHBOURS = 10  # The links that a move may add at a point: rarer gains against quicker moves.
-_LONGEST_STRETCH = 30  # In a kick. Longer ones leave deeper optima, but take longer to mend.
-_LAST_STEP = 0.02  # Of the penalties, as a share of the first. Smaller ends finer, but may stall.
+# A move may link a point only to one of this many nearest neighbours. More neighbours find a few
+# more gains, and make every move slower.
+NEIGHBOURS = 10
+# The most points in each of the two stretches that a kick exchanges. Longer stretches escape from
+# deeper local optima, but the tour then takes longer to repair.
+_LONGEST_STRETCH = 30
+# The last step by which `held_karp_floor` changes its penalties, as a share of the first step. A
+# smaller share ends with finer steps, but the bound may stop rising too early.
+_LAST_STEP = 0.02
 
 
 def shortest_length(distances: np.ndarray) -> float:

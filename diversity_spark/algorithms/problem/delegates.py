@@ -20,9 +20,9 @@ from diversity_spark.compute.metrics.distance import distance
 from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.points import Points
 
-# Rows spread within the groups, for each pick; and rows sampled for each of those. More of either
-# helps rare groups, and costs time in every block.
-_SPREAD_ROWS_A_PICK, _SAMPLED_A_SPREAD_ROW = 4, 32
+# `_spread_by_group` keeps this many rows for each pick, and samples this many rows for each row
+# that it keeps. More of either helps rare groups, and costs time in every block.
+_SPREAD_ROWS_PER_PICK, _SAMPLED_PER_SPREAD_ROW = 4, 32
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class MatroidDelegates:
     def most_rows(self, centers: int, per_cluster: int) -> int:
         rows = centers * (1 + per_cluster * len(self.shares))
         if GROUP in self.tags:
-            rows += _SPREAD_ROWS_A_PICK * self.quota.k
+            rows += _SPREAD_ROWS_PER_PICK * self.quota.k
         if self.tags:
             rankings = 2 if SCORE in self.tags and GAP in self.tags else 1
             rows += rankings * self.quota.leader_rows + (SCORE in self.tags)
@@ -75,10 +75,10 @@ def _spread_by_group(points: Points, groups: np.ndarray, draws: np.ndarray, k: i
     many groups no single group matters, and the result is empty.
     """
     sizes = np.bincount(groups)
-    each = _SPREAD_ROWS_A_PICK * k // len(sizes)
+    each = _SPREAD_ROWS_PER_PICK * k // len(sizes)
     if not each:
         return np.empty(0, np.int64)
-    wanted = min(_SAMPLED_A_SPREAD_ROW * each, max(2 * each, 4096))
+    wanted = min(_SAMPLED_PER_SPREAD_ROW * each, max(2 * each, 4096))
     rows = by_label(np.flatnonzero(draws * sizes[groups] < wanted), groups)
     starts = np.searchsorted(groups[rows], np.arange(len(sizes) + 1))
     gaps = np.full(len(rows), np.inf)

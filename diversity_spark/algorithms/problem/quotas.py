@@ -16,7 +16,9 @@ from diversity_spark.compute.block import GROUP, Block
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.labels import by_label
 
+# The most groups that an error message names.
 _GROUPS_NAMED = 5
+# With more rows than this, `first_within_quota` looks at the earliest rows first.
 _SORTED_AT_ONCE = 2**17
 
 

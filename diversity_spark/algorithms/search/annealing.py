@@ -13,10 +13,13 @@ import numpy as np
 from diversity_spark.algorithms.search.threshold_graph import ThresholdGraph, move_close_to_front
 from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
 
-_HELD, _BARRED = 2**29, 2**28  # Flags, added to a point's count of conflicts.
-# The odds of evicting two. Higher ones leave local optima sooner, but keep fewer points held.
+# Flags that are added to a point's count of conflicts: it is held, or its cap rules it out.
+_HELD, _BARRED = 2**29, 2**28
+# The probability of making a move that removes two points, at the start and at the end. Higher
+# values escape from local optima sooner, but the search then holds fewer points.
 _FIRST_ODDS, _LAST_ODDS = 1e-2, 2e-4
-_OFFER_WORK, _HOLD_WORK = 5, 50  # The estimated work of an offer, and of taking one up.
+# The estimated work of trying a point, and of adding it.
+_OFFER_WORK, _HOLD_WORK = 5, 50
 
 
 def simulated_annealing(

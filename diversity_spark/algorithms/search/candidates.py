@@ -19,11 +19,12 @@ from diversity_spark.compute.metrics.distance import distance
 from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.points import Points, to_common_layout
 
-# The other picks that a clearance is measured to. More is truer in many dimensions, and slower.
+# A clearance is measured to this many of the nearest other picks. A larger number is more accurate
+# in many dimensions, and slower.
 _NEIGHBOURS = 128
-# The strata are drawn this many times, and the draws are used in turn.
+# The most random strata that are drawn. The points take these draws in turn, over and over.
 _DRAWS = 2**16
-# About the points in the smallest stratum. With fewer, slots stay empty.
+# About how many points the smallest stratum has. With fewer points, some slots would stay empty.
 _SMALLEST_STRATUM = 2
 
 

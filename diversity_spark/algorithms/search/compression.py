@@ -19,21 +19,26 @@ from diversity_spark.compute.kernels.simd import load, store, unsigned, where
 from diversity_spark.compute.metrics.points import Dense
 
 _AXES, _LANES = 3, 16
-# The rows that a pick can move to in one round, and its sweeps. More of either make fewer rounds,
-# which cost a search of the tree for each pick, but leave the picks less far to go.
+# The number of rows that a pick can move to in one round, and the number of sweeps in a round. With
+# more of either, the picks move farther in a round. That saves rounds, each of which costs a search
+# of the k-d tree for every pick.
 _MOVES, _SWEEPS = 32, 40
-_NEIGHBOURS = {1: 4, 2: 10, 3: 20}  # Those that a pick may meet in a round, by the dimensions.
-# The share by which the picks aim beyond the closest pair, and the share of their clearance that
-# they may give up at random at the start of a round. Higher values pack more loosely, and get stuck
-# less. From these values up to 0.1 and 0.04, the result in a square and in a ball changes by about
-# 1%.
+# For each number of dimensions, how many neighbouring picks a pick is compared with in a round.
+_NEIGHBOURS = {1: 4, 2: 10, 3: 20}
+# The picks aim to be farther apart than the closest pair, by the share `_GROWTH`. At the start of a
+# round, a pick may give up about the share `_NOISE` of its clearance at random. Higher values pack
+# more loosely, and get stuck less. From these values up to 0.1 and 0.04, the result in a square and
+# in a ball changes by about 1%.
 _GROWTH, _NOISE = 0.04, 0.015
 # The search stops once this many rounds gain less than this factor. On patchy inputs that happens
 # soon.
 _IDLE_ROUNDS, _LEAST_GAIN = 5, 1.002
-_DRAWS = 4096  # Of the noise, which each move reads from a random place.
-_FARTHEST = 1e6  # In units of the closest pair, so that squares stay within float32.
-# The estimated work of a row in the tree, of a pick's round, and of each neighbour in that.
+# The length of the table of random noise, which each move reads from a random position.
+_DRAWS = 4096
+# Lengths are clipped to this many times the closest pair's, so that their squares fit a float32.
+_FARTHEST = 1e6
+# The estimated work of putting a row in the k-d tree, of one round for one pick, and of each of
+# that pick's neighbours in the round.
 _ROW_WORK, _PICK_WORK, _NEIGHBOUR_WORK = 250, 12_000, 1600
 
 

@@ -20,14 +20,27 @@ from diversity_spark.compute.geometry.farthest_first import farthest_first
 from diversity_spark.compute.geometry.pairwise import distance_matrix, distance_sums
 from diversity_spark.compute.metrics.points import Points
 
-_ROUNDS = 3  # Working sets in a large pool. More follow the picks better, with less work in each.
-_WORKING_POINTS, _POINTS_A_PICK = 512, 8  # The larger counts: more choice against slower swaps.
-_FIRST_SHARE, _EXCHANGE_SHARE = 0.4, 0.6  # Of the budget: a good start against the real objective.
-_FULL_SIZE, _LEAST_SHARE = 4000, 0.02  # Fewer rows times picks get less of it, and so end sooner.
-_TRIES_A_SLOT = 3  # More make up for loose `swap_bounds`, at an evaluation each.
-_MOST_KICKED = 4  # Picks swapped at random in a kick. More leave deeper optima, and take longer.
-_CALL_WORK = 4e4  # The estimated work of Python and numpy around one call of an evaluator.
-_LEAST_GAIN = 1 + 1e-10  # A smaller factor may be rounding.
+# A large pool is searched in this many working sets, one after another. More rounds follow the
+# moving picks better, but each round gets less work.
+_ROUNDS = 3
+# A working set has at least this many points, and this many for each pick. A larger set offers more
+# choice, and makes each swap slower.
+_WORKING_POINTS, _POINTS_PER_PICK = 512, 8
+# The shares of the budget for the search under the simpler objective, and for the swaps after it.
+_FIRST_SHARE, _EXCHANGE_SHARE = 0.4, 0.6
+# If rows times picks is below `_FULL_SIZE`, the swaps get proportionally less work, so that a small
+# run ends sooner. They always get at least `_LEAST_SHARE` of their usual work.
+_FULL_SIZE, _LEAST_SHARE = 4000, 0.02
+# The most replacements that are evaluated for one pick in a turn. More tries make up for loose
+# `swap_bounds`, but each costs an evaluation.
+_TRIES_PER_SLOT = 3
+# The most picks that a kick swaps at random. Larger kicks escape from deeper local optima, but take
+# longer to recover from.
+_MOST_KICKED = 4
+# The estimated work of the Python and numpy calls around one call of an evaluator.
+_CALL_WORK = 4e4
+# A swap must raise the value by more than this factor, since a smaller gain may be rounding.
+_LEAST_GAIN = 1 + 1e-10
 
 Search = Callable[[Points, np.ndarray, Budget, np.random.Generator, Rules], np.ndarray]
 
@@ -101,7 +114,7 @@ class ExchangeSearch:
         n, k = len(pool), len(picks)
         if k < 2:
             return picks
-        size = min(max(_WORKING_POINTS, _POINTS_A_PICK * k), budget.matrix_points)
+        size = min(max(_WORKING_POINTS, _POINTS_PER_PICK * k), budget.matrix_points)
         exchanging = k <= min(self.most_picks, size // 2)
         rules = Rules(fixed=rules.fixed)
         found = self.first(pool, picks, budget.times(_FIRST_SHARE if exchanging else 1), rng, rules)
@@ -144,7 +157,7 @@ def _exchange(
         bounds = evaluator.swap_bounds(picks, slot)
         bounds[picks] = -np.inf
         work -= 2 * k * (n + k) + _CALL_WORK
-        for _ in range(_TRIES_A_SLOT):
+        for _ in range(_TRIES_PER_SLOT):
             trial = picks.copy()
             trial[slot] = np.argmax(bounds)
             if bounds[trial[slot]] <= value * _LEAST_GAIN:

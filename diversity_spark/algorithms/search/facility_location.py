@@ -22,12 +22,14 @@ from diversity_spark.compute.geometry.nearest import nearest
 from diversity_spark.compute.kernels.jit import kernel
 from diversity_spark.compute.metrics.points import Points
 
-# Seeds are drawn in batches that add this share. Larger ones take fewer calls, and waste seeds.
+# Seeds are drawn in batches, each of which adds this share to their number. Larger batches take
+# fewer calls, but more of their seeds fall near each other.
 _SEED_GROWTH = 1 / 8
-# The order grows this many times in a stage, from a first stage of this many picks.
+# Each stage makes the order `_STAGE_GROWTH` times as long. The first orders `_FIRST_STAGE` picks.
 _STAGE_GROWTH, _FIRST_STAGE = 4, 8
-# The clients and the candidates of a stage, for each pick that it ends with; and the fewest.
-_CLIENTS_A_PICK, _CANDIDATES_A_PICK, _FEWEST_CLIENTS = 32, 64, 2048
+# For each pick that is in order when a stage ends, the stage uses this many clients and this many
+# candidates. It never uses fewer than `_FEWEST_CLIENTS` clients.
+_CLIENTS_PER_PICK, _CANDIDATES_PER_PICK, _FEWEST_CLIENTS = 32, 64, 2048
 
 
 def seed_order(rows: Block, fixed: int, k: int, rng: np.random.Generator) -> np.ndarray:
@@ -59,8 +61,8 @@ def greedy_order(
     shuffled = rng.permutation(len(clients))
     while len(waiting):
         goal = min(len(picks), max(_FIRST_STAGE, _STAGE_GROWTH * len(order)))
-        few = shuffled[: max(_FEWEST_CLIENTS, _CLIENTS_A_PICK * goal)]
-        rows, offered = clients.take(few), waiting[: _CANDIDATES_A_PICK * goal]
+        few = shuffled[: max(_FEWEST_CLIENTS, _CLIENTS_PER_PICK * goal)]
+        rows, offered = clients.take(few), waiting[: _CANDIDATES_PER_PICK * goal]
         length = math.ceil(REACH * len(offered) / max(len(order), REACH))
         rows = Block(rows.points, rows.ids, tags={GAP: _gaps(rows, picks.take(order))})
         lists = list_neighbours(rows, weights[few], picks.take(offered), order[:0], length)

@@ -24,13 +24,15 @@ from diversity_spark.compute.kernels.simd import unsigned
 
 # A swap must gain this share of the cost, which is far above the rounding of the sums.
 _LEAST_GAIN = 1e-9
-# A descent ends after a sweep that gains less than this share for each entry of the lists: about
-# 0.02% on the longest, and on short ones only when no swap pays. It usually takes under ten sweeps.
-_GAIN_AN_ENTRY, _MOST_SWEEPS = 2.5e-11, 50
-# The work of a descent after a kick, for each entry of the lists; and the most kicks at effort 1.
+# A descent ends after a sweep that lowers the cost by less than this share for each entry of the
+# neighbour lists. That is about 0.02% with the longest lists. With short lists, it goes on until no
+# swap gains. A descent usually takes under ten sweeps.
+_GAIN_PER_ENTRY, _MOST_SWEEPS = 2.5e-11, 50
+# The estimated work of the descent after a kick, for each entry of the neighbour lists, and the
+# most kicks at an effort of 1.
 _KICK_WORK, _MOST_KICKS = 80, 40
-# A kick moves two picks, and one more for each this many, up to the most.
-_PICKS_A_MOVE, _MOST_MOVES = 25, 64
+# A kick moves two picks, and one more for every `_PICKS_PER_MOVE` picks, up to `_MOST_MOVES`.
+_PICKS_PER_MOVE, _MOST_MOVES = 25, 64
 
 
 class _MedoidState(NamedTuple):
@@ -79,7 +81,7 @@ def fasterpam(
 def _kicked(picks: np.ndarray, count: int, rules: Rules, rng: np.random.Generator) -> np.ndarray:
     picks, slack = picks.copy(), rules.slack(picks, count)
     others = rng.permutation(np.setdiff1d(np.arange(count), picks))
-    for entering in others[: min(2 + len(picks) // _PICKS_A_MOVE, _MOST_MOVES)]:
+    for entering in others[: min(2 + len(picks) // _PICKS_PER_MOVE, _MOST_MOVES)]:
         groups, new = slack.groups[picks], slack.groups[entering]
         free = (groups == new) | ((slack.spare[groups] > 0) & (slack.room[new] > 0))
         free[: rules.fixed] = False
@@ -116,7 +118,7 @@ def _descend(
         least = _LEAST_GAIN * cost
         _sweep(lists, served, state, slack, rules.fixed, order, *ranking, least, *scratch)
         before, cost = cost, float((lists.weights * state.nearest).sum())
-        if cost >= before * (1 - _GAIN_AN_ENTRY * lists.candidates.size):
+        if cost >= before * (1 - _GAIN_PER_ENTRY * lists.candidates.size):
             break
     return state.picks, cost
 

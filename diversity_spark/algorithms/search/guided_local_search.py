@@ -18,19 +18,33 @@ from diversity_spark.algorithms.search.threshold_graph import (
 )
 from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
 
-# Overlaps are integers, so that adding and removing a pick leaves no residue. A pair counts so much
-# for overlapping at all, which favours few overlaps, and for its depth, which favours shallow ones.
+# Overlaps are integers, so that adding and removing a pick leaves no rounding error. A pair that
+# overlaps counts `_TOUCHING`, which favours few overlaps. It counts a further `_PER_LENGTH` for
+# each unit of length by which it is too close, which favours shallow overlaps.
 _TOUCHING, _PER_LENGTH = 1000, 4096
-_DEEPEST = 2  # No overlap counts as deeper, which keeps the sums within 32 bits.
-_CAP_WEIGHT = 16  # A cap never gives way, so it weighs more than a pick.
-_TAKEN = 2**30  # A flag, added to the overlap at each picked point.
+# No overlap counts as deeper than this, which keeps the sums within 32 bits.
+_DEEPEST = 2
+# An overlap with a cap counts this many times, since a cap cannot move away as a pick can.
+_CAP_WEIGHT = 16
+# A flag that is added to the overlap at each picked point.
+_TAKEN = 2**30
 
-_PENALTIES_A_PICK = 6  # More remember more pairs, and each slows every move.
-_GROWTH = 0.6  # Of a penalty at each move. Faster leaves an optimum sooner, but searches it less.
-_DECAY = 0.99  # What a move leaves of a penalty. Less forgets old optima, and returns to them.
-_STUCK_PENALTY = 200.0  # Beyond it a pick jumps at random. Lower breaks up more good placements.
-_WINDOW = 2048  # The points that a move looks at, a power of two: better moves against more moves.
-_MOVE_WORK = 600  # The estimated work of a move, besides its window and its neighbour lists.
+# A pick keeps penalties for this many other picks. Each further penalty slows every move.
+_PENALTIES_PER_PICK = 6
+# The share by which a penalty grows at each move that leaves its pair overlapping. Faster growth
+# escapes from a local optimum sooner, but searches less around it.
+_GROWTH = 0.6
+# The factor by which a pick's penalties shrink at each of its moves. With a smaller factor the
+# search forgets earlier local optima sooner, and may return to them.
+_DECAY = 0.99
+# A pick with a higher penalty than this jumps to a random point. A lower limit breaks up more good
+# arrangements.
+_STUCK_PENALTY = 200.0
+# The number of points that a move looks at, which must be a power of two. A larger window finds
+# better moves, but leaves work for fewer of them.
+_WINDOW = 2048
+# The estimated work of a move, besides the work on its window and its neighbour lists.
+_MOVE_WORK = 600
 
 
 class _PenaltyState(NamedTuple):
@@ -74,7 +88,7 @@ def guided_local_search(
     depths = np.clip(threshold - graph.caps, 0, _DEEPEST)
     weights = _CAP_WEIGHT * (_TOUCHING + _PER_LENGTH * depths)
     overlaps = (weights * (graph.caps <= threshold)).astype(np.int32)
-    penalties = np.zeros((k, _PENALTIES_A_PICK), np.int64), np.zeros((k, _PENALTIES_A_PICK))
+    penalties = np.zeros((k, _PENALTIES_PER_PICK), np.int64), np.zeros((k, _PENALTIES_PER_PICK))
     queue = rng.permutation(k), np.ones(k, np.bool_)
     state = _PenaltyState(
         float(threshold), picks, slots, overlaps, np.full(n, -1), *penalties, *queue
@@ -130,7 +144,7 @@ def _toggle_pick(graph: ThresholdGraph, state: _PenaltyState, slot: int, sign: f
     work.
     """
     work, point = 0, state.picks[slot]
-    for f in range(-1, _PENALTIES_A_PICK):
+    for f in range(-1, _PENALTIES_PER_PICK):
         source = point if f < 0 else state.picks[state.partners[slot, f]]
         weight = -1.0 if f < 0 else state.penalties[slot, f]
         work += _add_overlap(graph, state, source, sign * weight)

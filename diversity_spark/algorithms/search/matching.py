@@ -34,16 +34,30 @@ from diversity_spark.compute.metrics.points import Dense, Points
 
 log = logging.getLogger(__name__)
 
-_BULK_WORK = 8e9  # The most spent on all pairs. More puts off the shortlist, which has no proof.
-_LEAST_POINTS_A_PAIR = 8  # In a shortlist, whatever it costs, so that the last pairs have a choice.
-_EXTREME_POINTS = 64  # Directions that a shortlist draws from. Each costs a distance a point.
-_RIM_POINTS = 8  # Locate the middle. More prune a little better, for a distance a point each.
-# Pruning is given up once it has cost 1/40 of all pairs, and 1/50 of the points for each search.
-# A smaller share loses less where pruning fails, but gives up on more inputs where it would work.
+# The most work that is spent on measuring all pairs. Beyond it only a shortlist is matched, for
+# which the paper's approximation factor does not hold.
+_BULK_WORK = 8e9
+# A shortlist has at least this many points for each pair, so that the last pairs still have a
+# choice.
+_LEAST_POINTS_PER_PAIR = (
+    8  # In a shortlist, whatever it costs, so that the last pairs have a choice.
+)
+# A shortlist holds the points that are farthest from each of this many extreme points. Each extreme
+# point costs one distance for every point.
+_EXTREME_POINTS = 64
+# The middle of the data is located from this many outlying points. More of them prune a little
+# better, but each costs one distance for every point.
+_RIM_POINTS = 8
+# Pruning is given up once it has cost more than 1/40 of the work of measuring all pairs, plus a
+# distance to 1/50 of the points for each search. A smaller allowance loses less time where pruning
+# fails, but gives up on more inputs where it would work.
 _TRIAL_DIVISOR, _SEARCH_DIVISOR = 40, 50
-_ROUNDING = 1e-8  # Ten times the relative error of a distance, so that no reach falls short.
-_STACK = 1024  # Room for the open balls of one search.
-_BAND, _TILE = 128, 1024  # A block of products: large enough for BLAS, small enough for the cache.
+# Ten times the relative error of a distance, so that rounding cannot make a reach too short.
+_ROUNDING = 1e-8
+# The size of the stack of balls in one search of the ball tree.
+_STACK = 1024
+# The rows and columns of one matrix product: large enough for BLAS, and small enough for the cache.
+_BAND, _TILE = 128, 1024
 
 
 def greedy_matching(points: Points, k: int, copies: np.ndarray) -> np.ndarray:
@@ -67,7 +81,7 @@ def _pairs(points: Points, count: int, copies: np.ndarray) -> np.ndarray:
     depths = _from_middle(points)
     order = np.argsort(-depths, kind="stable")
     reaches = (depths[order] + np.append(depths[order][1:], 0.0)) * (1 + _ROUNDING)
-    most = min(n, max(_LEAST_POINTS_A_PAIR * count, math.isqrt(int(2 * _BULK_WORK / cost))))
+    most = min(n, max(_LEAST_POINTS_PER_PAIR * count, math.isqrt(int(2 * _BULK_WORK / cost))))
     trial = most**2 * cost / distance_cost(points) / _TRIAL_DIVISOR
     credit = math.inf if n <= MATRIX_POINTS else trial
     picks = _match(points.take(order), count, copies[order], reaches, np.full(n, -1), credit)

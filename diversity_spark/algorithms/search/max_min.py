@@ -39,43 +39,82 @@ from diversity_spark.compute.geometry.pairwise import (
 )
 from diversity_spark.compute.metrics.points import Dense, Points
 
-# Working sets. A larger one holds better picks, but its graph costs the square of its size.
-_COARSE_POINTS, _FINE_POINTS = 600, 400  # For few picks: in a sample, and around the picks.
-_POINTS_A_PICK = 12  # For many picks, as far as the graph takes a quarter of the work.
-_LEAST_POINTS_A_PICK, _LEAST_IN_FEW_DIMENSIONS = 2, 6  # Whatever the graph takes.
-_WHOLE_POOL = 1.5  # A pool of up to this many working sets is not worth sampling.
-_SAMPLES = 3  # Working sets in the sample that restarts draw from: more variety, a longer set-up.
-_FEWEST_PAIRS = 2**19  # The 4 MB that a graph may take under any limit on memory.
-_LOW_COST = 5  # A `bulk_cost` below this means few dimensions, where a graph skips most pairs.
-_STRATA = 4  # Candidates by bonus for each pick or group: more choice, a larger graph.
+# A larger working set holds better picks, but the cost of its graph grows with the square of its
+# size. With few picks, these are the sizes of the coarse sample and of the candidates around the
+# picks.
+_COARSE_POINTS, _FINE_POINTS = 600, 400
+# With many picks, a working set has up to this many points for each pick, as long as its graph
+# takes no more than a quarter of the work.
+_POINTS_PER_PICK = 12
+# The fewest points for each pick, whatever the graph costs: in general, and in few dimensions.
+_LEAST_POINTS_PER_PICK, _LEAST_IN_FEW_DIMENSIONS = 2, 6
+# A pool of up to this many times the size of a working set is searched whole, and not sampled.
+_WHOLE_POOL = 1.5
+# Restarts draw from a sample that is this many times the size of a working set. A larger sample
+# gives more varied restarts, and takes longer to draw.
+_SAMPLES = 3
+# A graph may list this many pairs (4 MB), however low the limit on memory is.
+_FEWEST_PAIRS = 2**19
+# A `bulk_cost` below this means few dimensions, where most pairs of a graph need not be measured.
+_LOW_COST = 5
+# The number of candidates that are chosen by their bonus for each pick, and by their worth for each
+# group. More candidates offer more choice, and make the graph larger.
+_STRATA = 4
 
-# Shares of the budget: small problems end sooner, and very many picks get more.
-_FULL_SIZE, _LEAST_SHARE, _MANY_PICKS = 25_000, 0.02, 1000  # `_FULL_SIZE` is rows times picks.
-_MOST_PICKS_TO_RESTART = 64  # With more, a fresh start seldom catches up within the budget.
-# New arrangements against more work on the best one. On 15 TSPLIB instances, restarts raise the
-# mean share of the optimum from 0.9952 to 0.9971, and end the search in under half the time.
+# If rows times picks is below `_FULL_SIZE`, the search gets proportionally less work, so that a
+# small run ends sooner. It always gets at least `_LEAST_SHARE` of its usual work. With more than
+# `_MANY_PICKS` picks, its work grows with the square root of their number.
+_FULL_SIZE, _LEAST_SHARE, _MANY_PICKS = 25_000, 0.02, 1000
+# With more picks than this, a restart seldom catches up with the best picks within the budget.
+_MOST_PICKS_TO_RESTART = 64
+# The probability that a round restarts, and does not go on from the best picks. On 15 TSPLIB
+# instances, restarts raise the mean share of the optimum from 0.9952 to 0.9971, and end the search
+# in under half the time.
 _RESTART_ODDS = 0.75
-_COMPRESSION_SHARE = 0.7  # The most of the work. What it leaves when it jams goes to the rounds.
-_REPEATS = 3  # Times (1 + effort): the restarts that tie the best before a search ends early.
-_MOVES_A_PICK = 60  # Before a threshold is given up: harder thresholds against more rounds.
-_PATIENCE_GROWTH, _FIT_PATIENCE = 1.5, 0.5  # Factors on it: each round on the best, and in a fit.
-_TRIAL_DIVISOR = 4  # A threshold that is not the last gets fewer moves, and so fails cheaply.
-# With more points a pick, small steps exist, and annealing only takes work from guided local
-# search. On 17 Geo instances, annealing raises the worst share of the optimum from 0.9891 to
-# 0.9994, and improves seven of the values.
-_MOST_POINTS_A_PICK_TO_ANNEAL = 16
+# Compression may take this share of the work. If it gets stuck sooner, the rounds get the rest.
+_COMPRESSION_SHARE = 0.7
+# The search ends early once this many times (1 + effort) restarts have tied with the best value.
+_REPEATS = 3
+# A threshold is given up after this many moves for each pick. More moves reach harder thresholds,
+# but leave work for fewer rounds.
+_MOVES_PER_PICK = 60
+# Two factors on that number of moves. The first is applied again after each round that goes on from
+# the best picks, and the second is applied in `_fit`.
+_PATIENCE_GROWTH, _FIT_PATIENCE = 1.5, 0.5
+# The moves are divided by this for every threshold but the last, so that a failure costs little.
+_TRIAL_DIVISOR = 4
+# With more points than this for each pick, a pick can move in small steps, and annealing only takes
+# work from guided local search. On 17 Geo instances, annealing raises the worst share of the
+# optimum from 0.9891 to 0.9994, and improves seven of the values.
+_MOST_POINTS_PER_PICK_TO_ANNEAL = 16
 
-# Lengths, in the units of `_unit`.
-_REACH = 0.2  # What a graph lists beyond the value: fewer graphs against longer lists.
-_FIRST_STEP, _LAST_STEP = 0.04, 0.005  # Of the threshold. Long ones gain more, and fail more.
-_FIT_GAIN = 0.04  # What a first fit may gain. More goes on with more arrangements that will lose.
-_SHRINK = 4  # Of a failed step, and of what each further fit may gain: fewer tries, coarser ones.
-_NO_GAIN = 1e-7  # The rounding of float32 lengths.
-_SECOND_RING = 12  # The rank of the neighbour that sets the unit. A later one lengthens all steps.
-_UNIT_PICKS, _UNIT_ROWS = 64, 8  # The picks and rows sampled for it: steadiness against set-up.
-_MOST_UNITS = 20  # In the distance to that neighbour, so that ties cannot make the steps vanish.
+# The lengths in this group are in the unit that `_unit` returns. A graph lists the pairs that are
+# up to `_REACH` farther apart than the current value. With a longer reach, fewer graphs have to be
+# built, but their lists are longer.
+_REACH = 0.2
+# The first and the last step by which the threshold rises. A longer step gains more if it succeeds,
+# but fails more often.
+_FIRST_STEP, _LAST_STEP = 0.04, 0.005
+# `_fit` assumes that its first search may gain this much, and gives up on picks that would still be
+# worse than the best. A larger value spends more work on picks that lose in the end.
+_FIT_GAIN = 0.04
+# A step that fails is divided by this, and so is the assumed gain after each search of `_fit`. A
+# larger divisor means fewer tries, which are farther apart.
+_SHRINK = 4
+# A gain below this may be the rounding of float32 lengths.
+_NO_GAIN = 1e-7
 
-# Estimated work: of an attempt, and for each row of the pool in a choice of candidates.
+# `_unit` compares a pick's nearest neighbour with its neighbour of this rank. A higher rank makes
+# the unit, and so all steps, longer.
+_SECOND_RING = 12
+# `_unit` samples this many picks, and this many further rows. Larger samples give a steadier unit,
+# and take longer.
+_UNIT_PICKS, _UNIT_ROWS = 64, 8
+# The distance to that neighbour is at most this many units, so that ties cannot make the unit 0.
+_MOST_UNITS = 20
+
+# The estimated work of an attempt at a threshold, of choosing candidates for each row of the pool,
+# and of the further choice for each row under quotas or scores.
 _ATTEMPT_WORK, _CANDIDATE_WORK, _CONDITION_WORK = 2e5, 40, 500
 
 
@@ -155,9 +194,9 @@ class _Search:
         self.most_pairs = max(_FEWEST_PAIRS, budget.memory // 16)
         self.enough_repeats = _REPEATS + _REPEATS * budget.effort
         self.few_dimensions = self.cost < _LOW_COST
-        least = k * (_LEAST_IN_FEW_DIMENSIONS if self.few_dimensions else _LEAST_POINTS_A_PICK)
+        least = k * (_LEAST_IN_FEW_DIMENSIONS if self.few_dimensions else _LEAST_POINTS_PER_PICK)
         affordable = max(least, math.isqrt(int(self.work / self.cost / 4)))
-        self.size = max(_COARSE_POINTS, min(_POINTS_A_PICK * k, affordable))
+        self.size = max(_COARSE_POINTS, min(_POINTS_PER_PICK * k, affordable))
 
     def run(self) -> np.ndarray:
         self._compress()
@@ -187,7 +226,7 @@ class _Search:
 
     def _compress(self) -> None:
         pool, picks, rules = self.pool, self.best.picks, self.rules
-        crowded = len(pool) > _MOST_POINTS_A_PICK_TO_ANNEAL * len(picks)
+        crowded = len(pool) > _MOST_POINTS_PER_PICK_TO_ANNEAL * len(picks)
         if crowded and compresses(pool, len(picks), rules.bonus is not None):
             allowed = _COMPRESSION_SHARE * self.work
             picks, work = compress(pool, picks, rules, allowed, self.rng)
@@ -278,7 +317,7 @@ class _Search:
         rows = np.union1d(rows, start.picks)
         points, rules = self.pool.take(rows), self.rules.take(rows)
         picks, value = np.searchsorted(rows, start.picks), start.value
-        moves = int(patience * _MOVES_A_PICK * len(picks))
+        moves = int(patience * _MOVES_PER_PICK * len(picks))
         while True:
             units = LengthScale(value, self.unit, _REACH)
             graph, measured = threshold_graph(points, rules, units, self.most_pairs)
@@ -322,7 +361,7 @@ class _Search:
         slack = rules.slack(picks, n)
         reached, work = guided_local_search(graph, picks, slack, threshold, moves, self.rng)
         self.work -= work + _ATTEMPT_WORK + 20 * n
-        sparse = n <= _MOST_POINTS_A_PICK_TO_ANNEAL * len(picks)
+        sparse = n <= _MOST_POINTS_PER_PICK_TO_ANNEAL * len(picks)
         if reached <= threshold and sparse and rules.groups is None:
             found, work = simulated_annealing(graph, picks, threshold, work, self.rng)
             self.work -= work

@@ -16,16 +16,26 @@ from diversity_spark.compute.geometry.pairwise import bulk_cost, distance_matrix
 from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
 from diversity_spark.compute.metrics.points import Points
 
-_WORKING_POINTS = 1024  # A larger working set needs fewer rounds, but its matrix costs the square.
-# Picks swapped at random in a kick. More leave deeper optima, and take longer. Without kicks, three
-# of 74 instances with a proven optimum miss it, by up to 0.07%.
+# The size of a working set. A larger one needs fewer rounds, but the cost of its distance matrix
+# grows with the square of its size.
+_WORKING_POINTS = 1024
+# The most picks that a kick swaps at random. Larger kicks escape from deeper local optima, but take
+# longer to recover from. Without kicks, three of 74 instances with a proven optimum miss it, by up
+# to 0.07%.
 _MOST_KICKED = 8
-_MOST_KICKS, _KICKS_WORK = 400, 4e7  # In a round, and their slots times points: time against value.
-_DEPTH = 64  # `_ranked` draws from this many times its count: more variety, but weaker rows.
-# The most of the candidates that go to the best of each group, and of each pick, and not by sum.
+# A round has at most `_MOST_KICKS` kicks, and kicks times picks times points is at most
+# `_KICKS_WORK`. More kicks find a higher value, and take longer.
+_MOST_KICKS, _KICKS_WORK = 400, 4e7
+# `_ranked` draws its sample from this many times as many of the highest scores as it returns. A
+# larger depth gives more varied rows, but weaker ones.
+_DEPTH = 64
+# Up to 1/4 of the candidates are the best rows of their groups, and up to 1/3 are the best
+# replacements for single picks. The others are chosen by their summed distance.
 _GROUP_DIVISOR, _PICK_DIVISOR = 4, 3
-_ROW_WORK = 50  # The estimated work of a round for each row of the pool, besides its distances.
-_NO_GAIN = 1e-12  # The rounding of the sums, as a share of the largest.
+# The estimated work of a round for each row of the pool, besides the work on its distances.
+_ROW_WORK = 50
+# A gain below this share of the largest sum may be rounding.
+_NO_GAIN = 1e-12
 
 
 def max_sum_search(

@@ -21,13 +21,14 @@ from diversity_spark.compute.metrics.points import Points
 # A list's length, as a multiple of the number of candidates for each pick. Lists twice as long gain
 # under 0.05% on text embeddings, for twice the memory.
 REACH = 4
-# It also has this many of the nearest picks, wherever they are.
+# A list also holds this many of the client's nearest picks, however far away they are.
 LISTED_PICKS = 4
-# With fewer rows for each pick, a search has little to choose from.
-ROWS_A_PICK = 4
-# An entry's position and distance, by client and again by candidate.
+# A search holds at least this many rows for each pick. With fewer, it has little to choose from.
+ROWS_PER_PICK = 4
+# An entry of the lists is a position and a distance, and is stored twice: by client and by
+# candidate. The number of entries follows from the memory, within these two limits.
 _ENTRY_BYTES, _MOST_ENTRIES, _FEWEST_ENTRIES = 16, 2**23, 2**16
-# Clients measured at once, at least: each call lays the candidates out anew.
+# At least this many clients are measured in one call, since each call lays the candidates out anew.
 BAND_CLIENTS = 4096
 
 
@@ -39,7 +40,7 @@ def most_entries(memory: int) -> int:
 def most_rows(k: int, memory: int) -> int:
     """The most rows that a search can hold, if each row is both a client and a candidate."""
     entries = most_entries(memory)
-    return max(math.isqrt(entries * max(k, REACH) // REACH), ROWS_A_PICK * k)
+    return max(math.isqrt(entries * max(k, REACH) // REACH), ROWS_PER_PICK * k)
 
 
 def list_length(candidates: int, k: int) -> int:

@@ -68,9 +68,10 @@ _ROUNDING = 1e-12
 _SAME_ROOT = 1e-15
 # Positions and slots are 32-bit.
 _MOST_POINTS = 2**30
-# With fewer points a pick most cells get opened, and one sort costs less than their chains.
-_SORTED_POINTS_A_PICK = 512
-# The halvings that make eight parts of a box.
+# With fewer points than this for each pick, most cells get opened. Sorting the points by cell then
+# costs less than following the cells' chains.
+_SORTED_POINTS_PER_PICK = 512
+# The number of halvings that cut a box into eight parts.
 _OCTET_BITS = 3
 
 
@@ -126,7 +127,7 @@ def traverse(
     """Run farthest-first for k ≥ 1 picks, and return the fields of `farthest_first`'s result."""
     values = points.view.values
     owners = np.empty(len(values) if with_owners else 0, np.int32)
-    chained = len(values) > _SORTED_POINTS_A_PICK * k or stop_below > 0
+    chained = len(values) > _SORTED_POINTS_PER_PICK * k or stop_below > 0
     grid = make_grid(values, owners, chained)
     octets = len(grid.filled) // 6 + len(values) // 256 + 2
     tree = _reserve(points.metric.form, start, values.shape, k + 1, octets)

@@ -19,16 +19,19 @@ from diversity_spark.compute.kernels.simd import (
 # The most values that a point may have to be put in a grid or a box tree.
 AXES = 4
 
-# Smaller cells fetch fewer needless points, and take more memory.
-_POINTS_A_CHAINED_CELL, _POINTS_A_SORTED_CELL = 16, 8
+# The mean number of points in a cell. With smaller cells, fewer points are fetched needlessly, but
+# the grid takes more memory.
+_POINTS_PER_CHAINED_CELL, _POINTS_PER_SORTED_CELL = 16, 8
 # More cells would not stay in the processor's cache while the points are assigned to them.
 _MOST_BITS = 18
-# More chains a cell overlap more cache misses, and take more heads.
+# The points are cut into this many segments, and a cell has one chain for each. With more chains,
+# more cache misses overlap while a cell is fetched, but the chains' heads take more memory.
 _SEGMENTS = 8
 # The box leaves out the few farthest points of a sample at each end, and adds a margin. A tighter
 # box has finer cells, and leaves more points outside it, which are called strays.
 _SAMPLE, _STRAYS, _MARGIN = 2048, 2, 0.03
-# Points placed at a time, coordinates in a register, and how many points ahead memory is fetched.
+# The number of points whose cells are computed at a time, the number of coordinates in a SIMD
+# register, and how many points ahead memory is prefetched.
 _BATCH, _LANES, _AHEAD = 128, 8, 256
 
 
@@ -69,7 +72,7 @@ def make_grid(values: np.ndarray, cells: np.ndarray, chained: bool) -> Grid:
     margin = _MARGIN * (high - low) + 1e-12 * reach + 1e-150
     low, high = low - margin, high + margin
 
-    each = _POINTS_A_CHAINED_CELL if chained else _POINTS_A_SORTED_CELL
+    each = _POINTS_PER_CHAINED_CELL if chained else _POINTS_PER_SORTED_CELL
     depth = min(_MOST_BITS, (count // each).bit_length())
     axes, steps = np.zeros(depth, np.int64), np.ones(width)
     for bit in reversed(range(depth)):

@@ -14,7 +14,7 @@ from diversity_spark.compute.kernels.simd import unsigned
 from diversity_spark.compute.metrics.metric import MANHATTAN, OVERLAP, SparseView, frozen
 from diversity_spark.compute.metrics.points import Sparse
 
-# A term is common if one center in this many has it, and at least as many do. A common term gets
+# A term is common if at least one center in 8 has it, and at least 8 centers do. A common term gets
 # a dense row, which SIMD adds quickly but which has an entry for every center.
 _COMMON = 8
 

@@ -13,7 +13,7 @@ from diversity_spark.compute.metrics.points import Points, to_common_layout
 
 # With a lower rank, a few outliers in the sample would hide the other outliers near them. A small
 # sample still gets a lower rank, so that it has this many points for each unit of rank.
-_RANK, _POINTS_A_RANK = 10, 8
+_RANK, _POINTS_PER_RANK = 10, 8
 # More pivots and longer lists rule out more points without a search of the whole sample, and take
 # longer to try.
 _PIVOTS, _LISTED = 128, 192
@@ -38,7 +38,7 @@ class Isolation:
 
     @property
     def rank(self) -> int:
-        return max(1, min(_RANK, len(self.sample) // _POINTS_A_RANK))
+        return max(1, min(_RANK, len(self.sample) // _POINTS_PER_RANK))
 
     def of(self, points: Points) -> np.ndarray:
         """Each point's isolation. It depends on that point and the sample alone."""

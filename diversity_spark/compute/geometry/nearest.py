@@ -21,11 +21,13 @@ from diversity_spark.compute.metrics.points import Dense, Points, to_common_layo
 _FEWEST_POINTS = 1024
 # Up to this many centers in few dimensions, trying them all in SIMD lanes beats a k-d tree.
 MOST_RANKED_CENTERS = 2048
-# The k-d tree needs scipy, whose import only this many pairs repay.
+# The k-d tree needs scipy, and with fewer pairs than this its import takes longer than it saves.
 _FEWEST_PAIRS = 10**8
-# Points in one query of the k-d tree: more take memory, fewer take more calls.
+# The number of points in one query of the k-d tree. More take more memory, and fewer take more
+# calls.
 _BAND = 2**16
-# Ranking copies a tile of points, which stays in the first-level cache, and takes a lane a point.
+# `_rank` copies a tile of points, which stays in the first-level cache, and gives each point one
+# SIMD lane.
 _AXES, _LANES, _TILE = 3, 16, 256
 # Gaps below this share of the centers' extent are too fine for float32.
 _FINEST = 1e-4

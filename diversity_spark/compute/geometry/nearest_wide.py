@@ -32,12 +32,13 @@ from diversity_spark.compute.metrics.distance import distance
 from diversity_spark.compute.metrics.metric import COSINE, EUCLIDEAN, View, frozen
 from diversity_spark.compute.metrics.points import Dense, Points, to_common_layout
 
-# Twelve rows by a tile take 24 of AVX-512's 32 registers. Without them the screen is used.
+# The sums for twelve rows and a tile of centers take 24 of AVX-512's 32 registers. A processor
+# without AVX-512 uses the screen instead.
 _ROWS = 12
 _HAS_REGISTERS = bool(binding.get_host_cpu_features().get("avx512f"))
-# Rows that share each tile while it is in the cache.
+# The number of rows that are compared with a tile while that tile is in the cache.
 _HEIGHT = 16 * _ROWS
-# Below these the products are too small a part of the work.
+# With fewer axes, centers or points, the products are too small a part of the work to gain from.
 _FEWEST_AXES, _FEWEST_CENTERS, _FEWEST_POINTS = 64, 4 * TILE, 1024
 
 

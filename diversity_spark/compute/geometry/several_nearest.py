@@ -23,9 +23,9 @@ from diversity_spark.compute.metrics.distance import distance
 from diversity_spark.compute.metrics.metric import COSINE, View
 from diversity_spark.compute.metrics.points import Dense, Points, Sparse, to_common_layout
 
-# A k-d tree spends on each center that it finds what the matrix product spends on this many.
-_CENTERS_A_FIND = 100
-# Fewer rows in a product leave it waiting for memory.
+# A k-d tree finds one center in the time that a matrix product compares a point with this many.
+_CENTERS_PER_FIND = 100
+# A matrix product of fewer rows than this spends most of its time waiting for memory.
 _FEWEST_ROWS = 256
 
 Bands = Iterator[tuple[slice, np.ndarray]]
@@ -40,7 +40,7 @@ def several_nearest(points: Points, centers: Points, count: int) -> tuple[np.nda
     if count >= len(centers):
         everyone = np.arange(len(centers), dtype=np.int32)
         return np.tile(everyone, (len(points), 1)), pairwise(points, centers)
-    if box_tree.suits(points) and min(len(points), len(centers) // count) > _CENTERS_A_FIND:
+    if box_tree.suits(points) and min(len(points), len(centers) // count) > _CENTERS_PER_FIND:
         return _by_kd_tree(points, centers, count)
     found, gaps = np.empty((len(points), count), np.int32), np.empty((len(points), count))
     if _is_dense_euclidean_like(points) and _is_dense_euclidean_like(centers):

@@ -24,10 +24,11 @@ from diversity_spark.compute.metrics.points import Dense, Points, to_common_layo
 
 # Room for rounding, where a point is ruled out by a bound on its sum.
 _SLACK = 1e-6
-# Fuller cells leave fewer points to measure, and make their stand-ins poorer.
-_POINTS_A_CELL = 8
+# The mean number of points in a cell. Fuller cells leave fewer points to measure, but a point's
+# stand-in is then farther from it.
+_POINTS_PER_CELL = 8
 # With a coarser grid than this, a stand-in would too often have another nearest center.
-_FEWEST_CELLS_A_CENTER = 32
+_FEWEST_CELLS_PER_CENTER = 32
 # The table of cells takes 1 MB. A larger one would forget fewer cells, but leave the cache.
 _SLOT_BITS = 17
 
@@ -39,10 +40,10 @@ def grid_subsample(points: Points, centers: Points) -> tuple[np.ndarray, np.ndar
     spacing of the `centers`, so only crowded regions lose points. The result is None if the points
     have too many dimensions, or if their number or that of the centers does not suit a grid.
     """
-    n, cells = len(points), len(points) / _POINTS_A_CELL / len(centers)
+    n, cells = len(points), len(points) / _POINTS_PER_CELL / len(centers)
     if not in_few_dimensions(centers) or not in_few_dimensions(points):
         return None
-    if cells < _FEWEST_CELLS_A_CENTER or not 1 < len(centers) <= MOST_RANKED_CENTERS:
+    if cells < _FEWEST_CELLS_PER_CENTER or not 1 < len(centers) <= MOST_RANKED_CENTERS:
         return None
     spacing = np.median(
         farthest_first(Dense(Euclidean(), centers.values), len(centers)).distances[1:]

@@ -41,7 +41,7 @@ _COUNTED_BYTES = 2**20
 # The driver reads this many bytes in less time than it takes to start a Spark job.
 _DRIVER_READ_BYTES = 128 * 2**20
 # With at least this many splits for each partition, partitions of whole splits are even enough.
-_SPLITS_A_PARTITION = 8
+_SPLITS_PER_PARTITION = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +129,7 @@ def open_splits(
     if partitions is None:
         wanted = default_partitions(estimated * (row_bytes - BOOKKEEPING_BYTES), splits)
         layout = list(filter(None, whole_splits(splits, wanted))) or [[]]
-    elif partitions == 1 or len(splits) >= _SPLITS_A_PARTITION * partitions:
+    elif partitions == 1 or len(splits) >= _SPLITS_PER_PARTITION * partitions:
         layout = whole_splits(splits, partitions)
     else:
         rows = [split.rows or 0 for split in splits]

@@ -84,7 +84,7 @@ def test_extreme_sizes_and_strays_hide_no_near_pair(width, scale, stray, monkeyp
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
 def test_cells_miss_few_near_pairs_and_invent_none(metric, monkeypatch):
     monkeypatch.setattr(sweeping, "_PAIRS_FOR_CELLS", 0)
-    monkeypatch.setattr(inverted_file, "_PAIRS_A_CELL", 500)
+    monkeypatch.setattr(inverted_file, "_PAIRS_PER_CELL", 500)
     rows = topics(np.random.default_rng(1), 2000, 80)
     distances = cdist(rows, rows, "cityblock" if metric == "manhattan" else metric)
     radius, states = np.quantile(distances, 0.002), np.zeros(2000, np.int8)

@@ -66,7 +66,7 @@ def test_common_terms_among_many_rare_ones(tuned, monkeypatch, metric):
 
 @pytest.fixture(params=[0, 10**9], ids=["chained", "sorted"])
 def either_grid(request, monkeypatch, tuned):
-    monkeypatch.setattr(box_tree, "_SORTED_POINTS_A_PICK", request.param)
+    monkeypatch.setattr(box_tree, "_SORTED_POINTS_PER_PICK", request.param)
 
 
 @pytest.mark.parametrize("space", SPACES[:5], ids=name_of)

@@ -112,7 +112,7 @@ def test_a_run_that_is_not_exact_says_so_and_measures_what_it_missed(monkeypatch
     monkeypatch.setitem(pipeline.EXACT_WORK, "fast", 0)
     monkeypatch.setattr(regions, "_DEVIATIONS", 0.1)
     monkeypatch.setattr(sweep, "_PAIRS_FOR_CELLS", 0)
-    monkeypatch.setattr(inverted_file, "_PAIRS_A_CELL", 100)
+    monkeypatch.setattr(inverted_file, "_PAIRS_PER_CELL", 100)
     rows = topics(np.random.default_rng(2), 9000, 24)
     thinned = thin(rows, min_distance=1.7, effort="fast", partitions=6)
     kept, dropped = rows[thinned.indices], thinned.dropped

@@ -26,13 +26,15 @@ from diversity_spark.compute.kernels.threads import bands, spread
 from diversity_spark.compute.labels import by_label
 from diversity_spark.compute.metrics.points import Points
 
-# The cells that a point is listed in. Twice as many miss about a third as much, in twice the time.
+# The number of cells that a point is listed in. Twice as many miss about a third as many near
+# pairs, and take twice the time.
 _LISTINGS = 8
-# Lloyd's rounds, and the points for each cell that they see. More of either hardly helps.
-_ROUNDS, _POINTS_A_CELL = 3, 24
+# The rounds of k-means, and the number of sampled points for each cell. More of either hardly
+# helps.
+_ROUNDS, _POINTS_PER_CELL = 3, 24
 # With fewer pairs for each cell than this, trying all pairs is quicker than a search in each cell.
-_PAIRS_A_CELL = 2**15
-# The products in one call. More leave the cache, and fewer take more calls.
+_PAIRS_PER_CELL = 2**15
+# The number of products in one call. More would not stay in the cache, and fewer take more calls.
 _BAND_ENTRIES = 2**19
 
 
@@ -54,11 +56,11 @@ class InvertedFile:
         if not isinstance(exact, Projection):
             centers = points.take(rng.choice(rows, count, replace=False))
             return cls(exact, nearest_centers(points, centers), count)
-        sample = exact.values[np.sort(rng.choice(rows, _POINTS_A_CELL * count))]
+        sample = exact.values[np.sort(rng.choice(rows, _POINTS_PER_CELL * count))]
         return cls(exact, _nearest_means(exact.values, _k_means(sample, count, rng)), count)
 
     def __call__(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-        if len(rows) * len(others) < _PAIRS_A_CELL * self.count:
+        if len(rows) * len(others) < _PAIRS_PER_CELL * self.count:
             return all_pairs(self.exact, rows, others)
         places, own = self._by_cell(self.cells[rows, 0])
         listings, met = self._by_cell(self.cells[others])

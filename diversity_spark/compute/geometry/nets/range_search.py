@@ -31,25 +31,29 @@ _Band = tuple[np.ndarray, np.ndarray]
 # The query points that have no result yet, their places in `found`, and one tile's products.
 _Scratch = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-# The points that the axes are found from, and those whose pairs show how many axes to keep.
+# The axes of a projection are found from `_SAMPLE` points. The pairs among `_TRIED` points then
+# show how many axes to keep.
 _SAMPLE, _TRIED = 4096, 512
 # The numbers of axes that are tried.
 _WIDTHS = (16, 24, 32, 48, 64, 96, 128)
-# Measuring a pair costs as much as this many products of its full width in a matrix product.
-_PRODUCTS_A_DISTANCE = 20
-# k-means cells are found on at least this many axes. With fewer, they part more near points.
+# One exact distance costs as much as this many full-width pairs in a matrix product.
+_PRODUCTS_PER_DISTANCE = 20
+# k-means cells are found on at least this many axes. With fewer axes, more near pairs end up in
+# different cells.
 _FEWEST_FOR_CELLS = 48
-# Pairs within such cells pass a projection about this many times as often as pairs at large.
+# A projection fails to rule out a pair within such a cell about this many times as often as a
+# random pair.
 _NEARER_IN_CELLS = 4
 # The other points are laid out this many bytes at a time, so that they are read from the
 # second-level cache. Query points that have found a near point are dropped after each such band.
 _BAND_BYTES = 2**18
-# A search of more pairs than this is done in parts of about so many points, which may share cores.
-# Each part lays the others out again. The parts do not depend on the cores, so results do not.
+# A search of more than `_PAIRS_FOR_PARTS` pairs is cut into parts of about `_PART` query points,
+# which can run on several cores. Each part lays out the other points again. The parts do not depend
+# on the number of cores, so neither do the results.
 _PAIRS_FOR_PARTS, _PART = 2**19, 4096
 # Searches are divided among this many calls, so that no core waits long for another.
 _CALLS = 8
-# Longer than this, in units of the usual length, a point's square would overflow float32.
+# If a point is more than this many times the usual length, its square may overflow float32.
 _LONGEST = 1e15
 
 
@@ -216,7 +220,7 @@ def _principal_axes(sample: np.ndarray, square: float, in_cells: bool) -> np.nda
         return float(np.mean(values @ values.T >= halves + halves[:, None]))
 
     near, projected = passing(tried), tried @ axes
-    pair_cost = _PRODUCTS_A_DISTANCE * width * (_NEARER_IN_CELLS if in_cells else 1)
+    pair_cost = _PRODUCTS_PER_DISTANCE * width * (_NEARER_IN_CELLS if in_cells else 1)
     costs = [count + pair_cost * (passing(projected[:, :count]) - near) for count in widths]
     return axes[:, : widths[int(np.argmin(costs))]].copy() if min(costs) < width else None
 

@@ -17,11 +17,12 @@ from diversity_spark.compute.metrics.distance import distance
 from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.points import Dense, Points
 
-# A ball meets up to 2 cells an axis. Beyond four axes, trying them all costs more than it saves.
+# A ball meets up to 2 cells on each axis. Beyond four axes, trying all of those cells costs more
+# than it saves.
 MOST_AXES = 4
-# Cells are numbered no farther out, so that the numbers fit 64 bits. Far cells then merge.
+# A coordinate is clipped to this many cells from the origin, so that a cell's number fits 64 bits.
 _LAST_CELL = 2.0**60
-# Memory is asked for this many points before it is needed, which hides most of its delay.
+# Memory is prefetched this many points before it is needed, which hides most of its latency.
 _AHEAD = 8
 # What a slot holds beside its copy of a point.
 _POINT, _GROUP, _NEXT = range(3)

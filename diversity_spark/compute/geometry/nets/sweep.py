@@ -35,7 +35,8 @@ from diversity_spark.compute.metrics.points import Points
 
 # Up to this many points are measured against each other one by one, which needs no search.
 _LEAF = 64
-# With fewer pairs a point than these, a projection and an inverted file cost more than they save.
+# With fewer pairs for each point than these two numbers, a projection and an inverted file cost
+# more than they save.
 _PAIRS_FOR_PROJECTION, _PAIRS_FOR_CELLS = 500, 4000
 
 

@@ -32,13 +32,13 @@ from diversity_spark.compute.metrics.points import Bits
 
 # The widest points, in 64-bit words, whose counts of shared bits fit in an int16.
 MOST_WORDS = 511
-# A word's members are listed this many at a time. More waste writes on sparse words, and fewer
-# mispredict branches.
+# A word's members are listed this many at a time. A larger number wastes writes on sparse words,
+# and a smaller one mispredicts more branches.
 _UNROLLED = 3
 # A row of the table is one cache line, with a byte for each center of a tile. Sums in bytes hold up
 # to 255, so they are widened after each run of that many members.
 _TILE, _RUN = 64, 255
-# With more members a word than this, going by bytes took less time on 1,024 random bits.
+# With more members in a word than this, comparing bytes took less time, on 1,024 random bits.
 _FEW_MEMBERS = 8
 # Stands in for an infinite gap, whose product with the divisor 0 of two empty sets would be NaN.
 _FARTHEST = 1e30

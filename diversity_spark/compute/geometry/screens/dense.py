@@ -51,7 +51,8 @@ FOLDED_ROWS = 6
 _AVX512_LANES, _AVX2_LANES = 32, 16
 # Coordinates copied at a time: a cache line of float32.
 STRETCH = 16
-# Coordinates staged at once: more rows share each tile, until they crowd it out of the cache.
+# The number of coordinates in the stage. A larger stage compares more rows with each tile of
+# centers, but would push that tile out of the cache.
 _STAGE_VALUES = 2**15
 # The centers are scaled to a size of about 1. A point whose size is then above this could overflow
 # float32, so its exact distance to every center is computed.

@@ -23,7 +23,7 @@ from diversity_spark.runtime.engines.local import usable_cores
 # stages, but the picking runs on one core.
 _POOL_SHARE, _FEWEST_IN_POOL = 1 / 64, 1024
 # Fewer points than this do not repay a thread.
-_FEWEST_A_THREAD = 2048
+_FEWEST_PER_THREAD = 2048
 
 
 def net_traversal(
@@ -50,7 +50,7 @@ def net_traversal(
             most -= len(walk.indices)
             gaps[picks[-1]], state.seen[uncovered] = 0.0, 0
             centers = points.take(picks[-1])
-            bands = np.array_split(uncovered, min(cores, len(uncovered) // _FEWEST_A_THREAD + 1))
+            bands = np.array_split(uncovered, min(cores, len(uncovered) // _FEWEST_PER_THREAD + 1))
             for update in [
                 threads.submit(update_gaps, points, band, centers, state, distance)
                 for band in bands

@@ -23,7 +23,7 @@ from diversity_spark.compute.block import GROUP, SCORE, Block
 # slow the search more than they would help it.
 _DELEGATES = 2**15
 # Each cluster still keeps this many rows if they fit, so that quotas leave the search a choice.
-_FEWEST_A_CLUSTER = 4
+_FEWEST_PER_CLUSTER = 4
 # Under --min-distance, fewer centers from each partition than this would take many more passes.
 _FEWEST_NET_CENTERS = 1024
 
@@ -184,11 +184,11 @@ def _builders(problem: Problem, clusters: int, seed: int) -> list[CoreSetBuilder
         shares = (quota.at_most, quota.at_least) if quota.at_least else (quota.at_most,)
     if problem.min_distance or not (shares or tags):
         return [CoreSetBuilder(quota.k, stop_below=problem.min_distance or 0.0)]
-    most = min(quota.k, max(_FEWEST_A_CLUSTER, _DELEGATES // clusters))
+    most = min(quota.k, max(_FEWEST_PER_CLUSTER, _DELEGATES // clusters))
     if problem.is_edge and GROUP not in tags:
         most = 1
     policy = MatroidDelegates(quota, shares, tags)
-    counts = sorted({most, min(most, _FEWEST_A_CLUSTER), 1}, reverse=True)
+    counts = sorted({most, min(most, _FEWEST_PER_CLUSTER), 1}, reverse=True)
     return [CoreSetBuilder(quota.k, count, counted=True, policy=policy) for count in counts]
 
 

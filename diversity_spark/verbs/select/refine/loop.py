@@ -51,7 +51,7 @@ _FEWEST_FOR_SPACING = 10
 # The work for the volume bound. More gives finer cells, with ever less gain. Within a stage, the
 # bound gets a share of the stage's budget. Before any stage, on the core-set alone, it gets some
 # work for each input row, about a twentieth of the first pass, between a lower and an upper limit.
-_VOLUME_SHARE, _VOLUME_WORK_A_ROW, _FIRST_VOLUME_WORK = 0.1, 2, (2e6, 2e7)
+_VOLUME_SHARE, _VOLUME_WORK_PER_ROW, _FIRST_VOLUME_WORK = 0.1, 2, (2e6, 2e7)
 # The diameter bound seldom comes below this multiple of the value.
 _BEST_BY_DIAMETERS = 1.15
 # Up to this many rows, a cover bounds their closest pair better than volume or diameters do.
@@ -120,7 +120,9 @@ def refine(
         value = problem.value(start.picks)
         return Answer(start.picks, *value, value.value * (1 + ROUNDING), optimal=True, scans=0)
     run = _Refinement(problem, coreset, start, dataset, seed, has_all_rows=len(coreset) == rows)
-    run.bound_cover_by_volume(float(np.clip(_VOLUME_WORK_A_ROW * (rows or 0), *_FIRST_VOLUME_WORK)))
+    run.bound_cover_by_volume(
+        float(np.clip(_VOLUME_WORK_PER_ROW * (rows or 0), *_FIRST_VOLUME_WORK))
+    )
     for stage in STAGES[effort]:
         budget = Budget(stage.effort, memory)
         if not run.is_proven() and budget.affords_sweep(run.cover.centers, problem.k):

@@ -27,7 +27,7 @@ from diversity_spark.verbs.select.mapreduce.partitioning import by_region
 
 # The number of cells in the grid. More give a tighter bound, and a slower scan once they outgrow
 # the processor's cache.
-_CELLS_A_PICK, _FEWEST_CELLS, _MOST_CELLS = 128, 2**15, 2**18
+_CELLS_PER_PICK, _FEWEST_CELLS, _MOST_CELLS = 128, 2**15, 2**18
 # A cell's side is first estimated for an input that fills its space, and then divided by this
 # factor, since an input that lies on a surface or a curve occupies fewer cells.
 _FINER = 4
@@ -41,9 +41,9 @@ _PAIR_WORK = 16
 # The work for finding cliques is a share of the budget, plus a share of the work of measuring every
 # row against every pick, which is about what the core-set took. More allows larger regions.
 _BUDGET_SHARE, _SWEEP_SHARE = 0.3, 0.03
-# A region needs at least `_FEWEST_REGION_ROWS` rows, and at least `_PICKS_A_REGION` times the mean
-# number of rows for each pick. Smaller regions cut too many cliques in two.
-_FEWEST_REGION_ROWS, _PICKS_A_REGION = 256, 8
+# A region needs at least `_FEWEST_REGION_ROWS` rows, and at least `_PICKS_PER_REGION` times the
+# mean number of rows for each pick. Smaller regions cut too many cliques in two.
+_FEWEST_REGION_ROWS, _PICKS_PER_REGION = 256, 8
 # The most partitions of a shuffle by region. Each partition costs one distance for every row.
 _MOST_PARTITIONS = 256
 
@@ -94,7 +94,7 @@ class CellScan(Pass[Cells]):
         spacing = float(walk.distances[1:][walk.distances[1:] > 0].min(initial=np.inf))
         if not 1e-100 < spacing < math.inf:
             return None
-        most = min(max(_CELLS_A_PICK * problem.k, _FEWEST_CELLS), _MOST_CELLS, max(room, 1))
+        most = min(max(_CELLS_PER_PICK * problem.k, _FEWEST_CELLS), _MOST_CELLS, max(room, 1))
         dimensions = 2 if points.metric.takes_places else points.values.shape[1]
         side = points.metric.chord_range(spacing)[1] * (2 * problem.k / most) ** (1 / dimensions)
         return cls(problem, value, float(side) / _FINER, most)
@@ -140,7 +140,7 @@ class CliqueCoverScan(Pass[np.ndarray]):
         k, cost = len(picks), bulk_cost(picks)
         work = budget.work(_BUDGET_SHARE) + budget.effort * _SWEEP_SHARE * rows * k * cost
         region_rows = min(int(2 * work / (rows * (cost + _PAIR_WORK))), budget.matrix_points)
-        needed = min(rows, max(_FEWEST_REGION_ROWS, _PICKS_A_REGION * rows / k))
+        needed = min(rows, max(_FEWEST_REGION_ROWS, _PICKS_PER_REGION * rows / k))
         if region_rows < needed or not 0 < low < high < math.inf:
             return None
         return cls(np.geomspace(low, high, _DIAMETERS + 1)[1:], region_rows)

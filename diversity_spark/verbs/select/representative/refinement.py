@@ -27,7 +27,7 @@ from diversity_spark.algorithms.search.fasterpam import fasterpam
 from diversity_spark.algorithms.search.neighbour_lists import (
     LISTED_PICKS,
     REACH,
-    ROWS_A_PICK,
+    ROWS_PER_PICK,
     NeighbourLists,
     discount_self,
     list_length,
@@ -57,9 +57,9 @@ T = TypeVar("T")
 # Three counts for each pick: the number of clients, the number of rows that are scored as possible
 # candidates, and the least and greatest number of candidates. More clients or scored rows would not
 # place a pick any better, and more candidates would leave room for fewer clients.
-_CLIENTS_A_PICK, _SCORED_A_PICK, _CANDIDATES_A_PICK = 512, 2048, (2, 64)
+_CLIENTS_PER_PICK, _SCORED_PER_PICK, _CANDIDATES_PER_PICK = 512, 2048, (2, 64)
 # The reference rows of a cluster: the fewest that tell candidates apart, and the most that help.
-_REFERENCES_A_CLUSTER = (8, 512)
+_REFERENCES_PER_CLUSTER = (8, 512)
 # The report compares the picks with random ones, which are measured on about this many rows. The
 # cost of few random picks varies more, so several sets of them are drawn.
 _RANDOM_ROWS, _RANDOM_DRAWS, _FEW_PICKS = 50_000, 5, 100
@@ -198,9 +198,9 @@ class _MedoidRefinement:
     def _candidate_count(self) -> int:
         """How many candidates to find: few enough to leave memory and work for the clients."""
         k, memory = self.problem.k, self.dataset.memory
-        clients = min(self.rows, _CLIENTS_A_PICK * k)
+        clients = min(self.rows, _CLIENTS_PER_PICK * k)
         fitting = (most_entries(memory) / clients - LISTED_PICKS) / REACH
-        each = np.clip(min(fitting, self.listed_pairs / (clients * k)) - 1, *_CANDIDATES_A_PICK)
+        each = np.clip(min(fitting, self.listed_pairs / (clients * k)) - 1, *_CANDIDATES_PER_PICK)
         return max(k, min(int(each * k), memory // 2 // self.dataset.row_bytes))
 
     @property
@@ -210,7 +210,7 @@ class _MedoidRefinement:
         pool_rows = k + self._candidate_count
         fitting = most_entries(self.dataset.memory) / (list_length(pool_rows, k) + LISTED_PICKS)
         affordable = self.listed_pairs / pool_rows
-        return min(self.rows, max(min(fitting, affordable), ROWS_A_PICK * k))
+        return min(self.rows, max(min(fitting, affordable), ROWS_PER_PICK * k))
 
     def _cost_scan(self, picks: Block, find_candidates: bool) -> GapSumScan:
         find_candidates = find_candidates and not self._pool_has_all
@@ -220,10 +220,10 @@ class _MedoidRefinement:
     def _candidate_finder(self, picks: Block) -> CandidateFinder:
         """Size the search for candidates around `picks`, with reference rows from the sample."""
         k, groups = len(picks), picks.tags.get(GROUP)
-        share = min(1.0, _SCORED_A_PICK * k / self.rows)
+        share = min(1.0, _SCORED_PER_PICK * k / self.rows)
         work = max(PAIR_WORK, self.scan_work) / 4
         affordable = work / (share * self.rows * distance_cost(picks.points))
-        per_cluster = int(np.clip(affordable, *_REFERENCES_A_CLUSTER))
+        per_cluster = int(np.clip(affordable, *_REFERENCES_PER_CLUSTER))
         shuffled = self.sample.take(self.rng.permutation(len(self.sample))[: per_cluster * k])
         clusters = clusters_of(shuffled, picks.points)[0]
         chosen = first_of_each(clusters, np.append(np.full(k, per_cluster), 0))

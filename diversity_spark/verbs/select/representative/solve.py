@@ -16,7 +16,7 @@ from diversity_spark.algorithms.search.facility_location import seed_order
 from diversity_spark.algorithms.search.fasterpam import fasterpam
 from diversity_spark.algorithms.search.neighbour_lists import (
     BAND_CLIENTS,
-    ROWS_A_PICK,
+    ROWS_PER_PICK,
     NeighbourLists,
     discount_self,
     list_length,
@@ -51,7 +51,7 @@ def solve_medoids(
     is_fast, k = options.effort == "fast", problem.k
     work = PAIR_WORK * (_FAST_SHARE if is_fast else 1)
     affordable = math.isqrt(int(work / pair_cost(coreset.block.points)))
-    rows = min(most_rows(k, dataset.memory), max(affordable, ROWS_A_PICK * k))
+    rows = min(most_rows(k, dataset.memory), max(affordable, ROWS_PER_PICK * k))
     coreset = replace(sampler, centers=rows).merge([coreset])
     problem, pool = pool_within(problem, dataset, coreset, included)
     # Take the earliest rows of the seeding order that the quotas allow.

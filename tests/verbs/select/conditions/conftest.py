@@ -9,4 +9,4 @@ def scanning(monkeypatch):
     """Treat small inputs as large ones are: few delegates, and scans in place of gathering."""
     monkeypatch.setattr(loop, "is_small", lambda dataset: False)
     monkeypatch.setattr(plan, "_DELEGATES", 1)
-    monkeypatch.setattr(plan, "_FEWEST_A_CLUSTER", 1)
+    monkeypatch.setattr(plan, "_FEWEST_PER_CLUSTER", 1)
