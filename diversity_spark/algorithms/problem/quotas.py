@@ -88,7 +88,7 @@ class Quota:
 
         def named(marked: np.ndarray) -> str:
             rows = np.unique(groups, return_index=True)[1][marked]
-            more = " and others" * (len(rows) > _GROUPS_NAMED)
+            more = " and others" if len(rows) > _GROUPS_NAMED else ""
             return ", ".join(name(pool.take(rows[:_GROUPS_NAMED]))) + more
 
         if (over := held > self.at_most).any():
@@ -98,15 +98,16 @@ class Quota:
             )
         # Where the leaders had no room for every group, there are too many groups in any case.
         if (small := sizes < self.at_least).any() and len(sizes) * (self.at_least + 1) <= 3 * k:
+            noun = "rows" if sizes[small][0] > 1 else "row"
             raise InputError(
                 f"The group {named(_first(small))} has only {sizes[small][0]:,} usable "
-                f"row{'s' * int(sizes[small][0] > 1)}, but --min-per-group is {self.at_least:,}."
+                f"{noun}, but --min-per-group is {self.at_least:,}."
             )
         if (due := np.maximum(held, self.at_least).sum()) > k:
+            counting = " with the included rows" if fixed else ""
             raise InputError(
-                f"--min-per-group {self.at_least:,} needs {due:,} picks or more"
-                f"{' with the included rows' * bool(fixed)}, for the groups "
-                f"{named(held < self.at_least)}, but k is {k:,}. Raise -k."
+                f"--min-per-group {self.at_least:,} needs {due:,} picks or more{counting}, for the "
+                f"groups {named(held < self.at_least)}, but k is {k:,}. Raise -k."
             )
         if (room := np.minimum(sizes, self.at_most).sum()) < k:
             raise InputError(

@@ -78,11 +78,12 @@ def _run(item: str, columns: Columns) -> list[str]:
 def _field(item: str, columns: Columns) -> list[str]:
     """The nested field that `item` names, as a list. It is empty if no column's name fits."""
     item = item.strip()
-    for name in spelt_like(item, list(columns.inner))[:1]:
-        return [columns.add(columns.inner[name][0])]
+    if inner := spelt_like(item, list(columns.inner)):
+        return [columns.add(columns.inner[inner[0]][0])]
     # The schema shows neither a map's keys, nor a list's later items, nor what text holds.
     for dot in reversed(list(re.finditer(r"\.", item))):
-        for column in spelt_like(item[: dot.start()], columns.schema.names)[:1]:
+        if outer := spelt_like(item[: dot.start()], columns.schema.names):
+            column = outer[0]
             name = columns.add((column, *item[dot.end() :].split(".")))
             (values,) = columns.first([name])
             if columns.types[name] != OTHER or values.null_count < len(values):

@@ -44,7 +44,8 @@ def lengths_of(column: pa.Array) -> np.ndarray:
 
 
 def check_lengths(lengths: np.ndarray, expected: int, unit: str = "values") -> None:
-    for row in np.flatnonzero((lengths != expected) & (lengths != 0))[:1]:
+    if len(wrong := np.flatnonzero((lengths != expected) & (lengths != 0))):
+        row = wrong[0]
         raise BadRow(row, f"{lengths[row]:,} {unit} where other rows have {expected:,}")
 
 
@@ -133,7 +134,8 @@ def sparse(metric: Metric, column: pa.Array, size: int) -> tuple[Sparse, Faults]
     if size:
         check_lengths(sizes, size)
     counts, index_counts = lengths_of(value_lists), lengths_of(index_lists)
-    for row in np.flatnonzero(index_counts != np.where(is_dense, 0, counts))[:1]:
+    if len(unequal := np.flatnonzero(index_counts != np.where(is_dense, 0, counts))):
+        row = unequal[0]
         raise BadRow(row, f"{index_counts[row]:,} indices for {counts[row]:,} values")
     rows = np.repeat(np.arange(len(column)), counts)
     values = floats(value_lists.flatten()).astype(np.float64, copy=False)
@@ -144,7 +146,8 @@ def sparse(metric: Metric, column: pa.Array, size: int) -> tuple[Sparse, Faults]
         places = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
         places[~is_dense[rows]] = indices
         indices = places
-    for entry in np.flatnonzero((indices < 0) | (indices >= (size or 2**63 - 1)))[:1]:
+    if len(outside := np.flatnonzero((indices < 0) | (indices >= (size or 2**63 - 1)))):
+        entry = outside[0]
         raise BadRow(rows[entry], f"the index {indices[entry]:,}, which is outside its vector")
     rows, indices, values, repeated = _canonical(rows, indices, values)
     if not (stored := values != 0).all():

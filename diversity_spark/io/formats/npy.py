@@ -95,7 +95,8 @@ class MatrixReader(FileReader):
         rows = values(start * stride, (stop - start) * stride).reshape(-1, stride)
         if self.counted:
             lengths = rows[:, 0].view("<i4")
-            for row in np.flatnonzero(lengths != self.width)[:1]:
+            if len(wrong := np.flatnonzero(lengths != self.width)):
+                row = wrong[0]
                 raise InputError(
                     f"{path}, row {start + row:,} (counting from 0) claims {lengths[row]:,} values "
                     f"where the first has {self.width:,}; all vectors must have one length."

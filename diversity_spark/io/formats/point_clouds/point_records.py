@@ -144,7 +144,8 @@ class AsciiPointReader(TextReader):
         lines = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(records.strings()))
         width = sum(field.count for field in self.fields)
         counts = pc.list_value_length(lines).to_numpy()
-        for row in np.flatnonzero(counts != width)[:1]:
+        if len(wrong := np.flatnonzero(counts != width)):
+            row = wrong[0]
             has = f"{counts[row]:,} values where the header lists {width:,}"
             raise BadRecord(records.starts[row], has)
         batch, firsts = {}, np.arange(len(records)) * width

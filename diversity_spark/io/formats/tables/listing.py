@@ -128,7 +128,8 @@ def list_input(paths: Sequence[str]) -> Listing:
         files |= {file.path: file for file in live}
         if tables and found.files and not live and not covers(path, tables[0].root):
             unlisted.append((path, tables[0]))
-    for path, table in unlisted[:1]:
+    if unlisted:
+        path, table = unlisted[0]
         others = f" and {len(unlisted) - 1:,} more of the paths hold" if unlisted[1:] else " holds"
         told = f"{path}{others} no live rows of {table}"
         if not files:

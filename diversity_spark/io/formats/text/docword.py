@@ -42,12 +42,13 @@ class DocwordReader(TextReader):
         if not len(lines):
             return lines
         starts, table = self._entries(data, lines)
-        for entry in np.flatnonzero(np.diff(table[:, 0]) < 0)[:1]:
+        if len(falls := np.flatnonzero(np.diff(table[:, 0]) < 0)):
             raise BadRecord(
-                starts[entry + 1], "a document out of order; sort the lines by document"
+                starts[falls[0] + 1], "a document out of order; sort the lines by document"
             )
         for column, name, most in ((0, "document", self.documents), (1, "word", self.words)):
-            for entry in np.flatnonzero((table[:, column] < 1) | (table[:, column] > most))[:1]:
+            if len(outside := np.flatnonzero((table[:, column] < 1) | (table[:, column] > most))):
+                entry = outside[0]
                 has = f"{name} {table[entry, column]:,}, but the header allows 1 to {most:,}"
                 raise BadRecord(starts[entry], has)
         ends = starts[1:][np.diff(table[:, 0]) > 0]

@@ -86,10 +86,10 @@ class IndexValueReader(TextReader):
             entry = pc.index(pc.match_substring_regex(pairs, _PAIR), False).as_py()
             raise refuse(max(0, entry), " where index:value belongs") from None
         size = self.size or INT32_MAX
-        for entry in np.flatnonzero((indices < 0) | (indices >= size))[:1]:
+        if len(outside := np.flatnonzero((indices < 0) | (indices >= size))):
             last = size - 1 + self.first_index
             raise refuse(
-                entry, f", but this file's indices run from {self.first_index} to {last:,}"
+                outside[0], f", but this file's indices run from {self.first_index} to {last:,}"
             )
         return sparse_vectors(offsets, indices, values, self.size)
 

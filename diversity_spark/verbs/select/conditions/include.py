@@ -156,7 +156,8 @@ def _difference(row: pa.Table, dataset: Dataset) -> str | None:
     if not best or not best.tags[MATCH][0]:
         return None
     similar = dataset.input.fetch(best)
-    for name in resemblance.differing(similar)[:1]:
+    if differing := resemblance.differing(similar):
+        name = differing[0]
         given, found = (
             as_cell(python_values(kinds.plain(t[name]))[0])[:40] for t in (row, similar)
         )
