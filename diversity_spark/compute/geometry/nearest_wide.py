@@ -28,6 +28,7 @@ from diversity_spark.compute.kernels.simd import (
     unsigned,
     where,
 )
+from diversity_spark.compute.kernels.threads import bands, spread
 from diversity_spark.compute.metrics.distance import distance
 from diversity_spark.compute.metrics.metric import COSINE, EUCLIDEAN, View, frozen
 from diversity_spark.compute.metrics.points import Dense, Points, to_common_layout
@@ -38,6 +39,9 @@ _ROWS = 12
 _HAS_REGISTERS = bool(binding.get_host_cpu_features().get("avx512f"))
 # The number of rows that are compared with a tile while that tile is in the cache.
 _HEIGHT = 16 * _ROWS
+# A search is cut into bands of points with about this many multiplications each, or some 10 ms, so
+# that idle cores can help the last tasks of a job. Smaller bands lose more time between threads.
+_BAND_MULTIPLICATIONS = 2**29
 # With fewer axes, centers or points, the products are too small a part of the work to gain from.
 _FEWEST_AXES, _FEWEST_CENTERS, _FEWEST_POINTS = 64, 4 * TILE, 1024
 
@@ -103,16 +107,20 @@ def by_products(points: Dense, centers: Dense) -> tuple[np.ndarray, np.ndarray]:
         table = _tables[centers] = _table_of(centers)
     form = points.metric.form
     (scales,) = frozen(points.view.scales if form == COSINE else np.empty(0))
-    stage = aligned((_HEIGHT, len(table.origin)), np.float32)
-    stage[:] = 0
-    keys, winners = aligned((_HEIGHT, 2, TILE), np.float32), aligned((_HEIGHT, TILE), np.int32)
-    owners, gaps = np.zeros(len(points), np.int64), np.full(len(points), np.inf)
-    frame, scratch = (
-        (form, scales, table.origin, table.scale),
-        (stage, np.empty(_HEIGHT), keys, winners),
-    )
+    frame = form, scales, table.origin, table.scale
     tiled = table.tiles, table.sizes, table.error, len(centers)
-    _rank(points.view, centers.view, frame, tiled, scratch, owners, gaps)
+    views = points.view, centers.view
+    owners, gaps = np.zeros(len(points), np.int64), np.full(len(points), np.inf)
+
+    def search(band: slice) -> None:
+        stage = aligned((_HEIGHT, len(table.origin)), np.float32)
+        keys, winners = aligned((_HEIGHT, 2, TILE), np.float32), aligned((_HEIGHT, TILE), np.int32)
+        scratch = stage, np.empty(_HEIGHT), keys, winners
+        span = band.start, min(band.stop, len(points))
+        _rank(*views, span, frame, tiled, scratch, owners, gaps)
+
+    stages_per_band = 1 + _BAND_MULTIPLICATIONS // (_HEIGHT * centers.values.size)
+    spread(search, bands(len(points), stages_per_band * _HEIGHT))
     return owners, gaps
 
 
@@ -120,19 +128,21 @@ def by_products(points: Dense, centers: Dense) -> tuple[np.ndarray, np.ndarray]:
 def _rank(
     points: View,
     centers: View,
+    span: tuple[int, int],
     frame: tuple[int, np.ndarray, np.ndarray, float],
     tiled: tuple[np.ndarray, np.ndarray, float, int],
     scratch: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     owners: np.ndarray,
     gaps: np.ndarray,
 ) -> None:
+    """Fill `owners` and `gaps` for the points whose positions are in the range `span`."""
     table, sizes, error, count = tiled
     stage, lengths, keys, winners = scratch
     width, scale = table.shape[1], frame[3]
     least_error = 1e-30 + (1e-22 * scale * scale if frame[0] == COSINE else 0.0)
     far = splat(np.float32(np.inf), TILE)
-    for start in range(0, len(owners), _HEIGHT):
-        height = min(_HEIGHT, len(owners) - start)
+    for start in range(span[0], span[1], _HEIGHT):
+        height = min(_HEIGHT, span[1] - start)
         for r in range(height):
             ahead = (start + r + 2) * width
             lengths[r] = stage_point(points.values, start + r, ahead, frame, stage, r)

@@ -1,25 +1,34 @@
-"""Spreading the kernels of one task over several threads, if its engine lends it a thread pool.
+"""Spreading the kernels of one task over several threads, while other cores have no task.
 
-The local engine lends its pool, so that a job of few tasks still fills the machine. A Spark task
-has one core, and does its parts in turn.
+The local engine lends each task a thread pool, so that a job of few tasks, and the last tasks of
+any job, still fill the machine. A Spark task has one core, and does its parts in turn.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
 
-_lent: ContextVar[Executor | None] = ContextVar("lent threads", default=None)
+
+class SpareThreads(NamedTuple):
+    """A `pool` of threads, and a function that says whether any core is now without a task."""
+
+    pool: Executor
+    has_idle_core: Callable[[], bool]
+
+
+_lent: ContextVar[SpareThreads | None] = ContextVar("lent threads", default=None)
 
 
 @contextmanager
-def lending(threads: Executor | None) -> Iterator[None]:
-    """Let `spread` use `threads` when this thread calls it inside the block."""
-    token = _lent.set(threads)
+def lending(spare: SpareThreads | None) -> Iterator[None]:
+    """Let `spread` use the `spare` threads when this thread calls it inside the block."""
+    token = _lent.set(spare)
     try:
         yield
     finally:
@@ -27,17 +36,23 @@ def lending(threads: Executor | None) -> Iterator[None]:
 
 
 def spread(work: Callable[[T], R], parts: Iterable[T]) -> list[R]:
-    """Run `work` on each of the independent `parts`, and return the results in their order."""
-    threads, parts = _lent.get(), list(parts)
-    if threads is None or len(parts) < 2:
-        return [work(part) for part in parts]
+    """Run `work` on each of the independent `parts`, and return the results in their order.
+
+    The calling thread does the parts itself for as long as every core has a task, since further
+    threads would then only get in each other's way.
+    """
 
     def alone(part: T) -> R:
         # A part must not spread further: if all the pool's threads waited, none would do the work.
         with lending(None):
             return work(part)
 
-    return list(threads.map(alone, parts))
+    spare, waiting, results = _lent.get(), deque(parts), list[R]()
+    while waiting:
+        if spare and len(waiting) > 1 and spare.has_idle_core():
+            return [*results, *spare.pool.map(alone, waiting)]
+        results.append(work(waiting.popleft()))
+    return results
 
 
 def bands(count: int, size: int) -> list[slice]:

@@ -10,7 +10,7 @@ from typing import Any
 
 from diversity_spark.common.progress import announce
 from diversity_spark.compute.kernels.blas import one_thread
-from diversity_spark.compute.kernels.threads import lending
+from diversity_spark.compute.kernels.threads import SpareThreads, lending
 from diversity_spark.runtime.engines.shards import (
     Item,
     Item_co,
@@ -55,13 +55,17 @@ class ThreadShards(Shards[Item_co]):
         return ThreadShards(len(shards), shards.__getitem__)
 
     def collect(self, task: Task[Item_co, Out], label: str) -> list[Out]:
+        cores, unfinished = usable_cores(), set(range(self.count))
+
         def run(shard: int) -> Out:
-            # The task's kernels may use the spare threads, so that few tasks still fill the cores.
-            with lending(spare if usable_cores() > 1 else None):
-                return task(shard, iter(self._items(shard)))
+            # Once there are fewer tasks than cores, a task's kernels may use the spare threads.
+            with lending(SpareThreads(spare, lambda: len(unfinished) < cores)):
+                result = task(shard, iter(self._items(shard)))
+            unfinished.remove(shard)
+            return result
 
         announce(label, 0, self.count)
-        with ThreadPoolExecutor(usable_cores(), "diversity-spark-spare") as spare:
+        with ThreadPoolExecutor(cores, "diversity-spark-spare") as spare:
             return self._run_all(run, label)
 
     def _run_all(self, run: Callable[[int], Out], label: str) -> list[Out]:

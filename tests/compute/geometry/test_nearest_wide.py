@@ -1,8 +1,12 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
+from diversity_spark.compute.geometry import nearest_wide
 from diversity_spark.compute.geometry.nearest_wide import by_products
-from diversity_spark.compute.geometry.pairwise import measure_to
+from diversity_spark.compute.geometry.pairwise import measure_to, pairwise
+from diversity_spark.compute.kernels.threads import SpareThreads, lending
 from diversity_spark.verbs.farthest_first import as_points
 
 SHAPES = {
@@ -28,3 +32,15 @@ def test_products_find_the_first_of_the_nearest_centers_to_the_bit(metric, shape
     owners, gaps = by_products(points, centers)
     np.testing.assert_array_equal(owners, distances.argmin(axis=0))
     np.testing.assert_array_equal(gaps, distances.min(axis=0))
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_bands_on_several_threads_find_the_same_centers(metric, monkeypatch):
+    rows = np.random.default_rng(0).normal(size=(1000, 70)).astype(np.float32)
+    points, centers = as_points(rows, metric, False), as_points(rows[::9], metric, False)
+    monkeypatch.setattr(nearest_wide, "_BAND_MULTIPLICATIONS", 1)
+    with ThreadPoolExecutor(2) as pool, lending(SpareThreads(pool, lambda: True)):
+        owners, gaps = by_products(points, centers)
+    distances = pairwise(points, centers)
+    np.testing.assert_array_equal(owners, distances.argmin(axis=1))
+    np.testing.assert_array_equal(gaps, distances.min(axis=1))
