@@ -22,6 +22,8 @@ from diversity_spark.io.formats.files import (
     list_files,
 )
 from diversity_spark.io.formats.libraries import is_a
+from diversity_spark.io.formats.tables import delta, spark_sink
+from diversity_spark.io.formats.tables.listing import list_input
 from diversity_spark.io.formats.writing import type_of
 
 
@@ -30,6 +32,16 @@ def check_apart(outputs: Sequence[str]) -> None:
     for first, second in combinations(outputs, 2):
         if relation := _relation(_canonical(first), _canonical(second)):
             raise _overlap(first, "is also the output" if relation == "is" else relation, second)
+
+
+def check_outside_logs(outputs: Sequence[str]) -> None:
+    """Refuse an output in a table's log, which is hidden from readers but defines the table."""
+    for output in outputs:
+        folders = _canonical(output).split("/")
+        if log := next((name for name in (delta.LOG, spark_sink.LOG) if name in folders), None):
+            raise InputError(
+                f"The output {output} lies in {log}, which is a table's log; write somewhere else."
+            )
 
 
 def check_spares(outputs: Sequence[str], inputs: Sequence[str], may_lie_inside: bool) -> None:
@@ -48,7 +60,8 @@ def check_spares(outputs: Sequence[str], inputs: Sequence[str], may_lie_inside: 
         is_new = output not in existing
         _check_output(output, is_new, used, may_lie_inside)
         if is_new:
-            _warn_of_matching_globs(output, inputs)
+            for glob in _matching_globs(output, inputs):
+                _warn_of_later_reading(output, f"matches {glob}")
 
 
 def _check_output(
@@ -67,12 +80,37 @@ def _check_output(
             _warn_of_later_reading(output, f"lies in {path}")
 
 
-def _warn_of_matching_globs(output: str, inputs: Sequence[str]) -> None:
+def is_passed_over(output: str, inputs: Sequence[str], skips_own_outputs: bool) -> bool:
+    """Whether `output` lies among the files of `inputs`, and yet is not read with them.
+
+    That is so in a table, where only the files that its log lists are read. If the verb
+    `skips_own_outputs`, it is also so in any other folder, and under a glob.
+    """
+    ours = _canonical(output)
+    relations = {path: _relation(ours, _canonical(path)) for path in inputs}
+    if "is" in relations.values():
+        return False
+    folders = [path for path, relation in relations.items() if relation == "lies in"]
+    containers = [*folders, *_matching_globs(output, inputs)]
+    if skips_own_outputs or not containers:
+        return bool(containers)
+    try:
+        listing = list_input(containers)
+    except InputError:  # What is wrong with an input is told when the input is opened.
+        return False
+    is_in_table = any(ours.startswith(_canonical(table.root)) for table in listing.tables)
+    return is_in_table and all(_canonical(file.path) != ours for file in listing.files)
+
+
+def _matching_globs(output: str, inputs: Sequence[str]) -> list[str]:
+    """The globs among `inputs` that would find `output`."""
     ours = absolute(output)
-    for given in filter(has_magic, inputs):
-        pattern = absolute(given)
-        if covers(pattern, ours) and not _is_hidden_below(fixed_part(pattern), ours):
-            _warn_of_later_reading(output, f"matches {given}")
+    patterns = {given: absolute(given) for given in filter(has_magic, inputs)}
+    return [
+        given
+        for given, pattern in patterns.items()
+        if covers(pattern, ours) and not _is_hidden_below(fixed_part(pattern), ours)
+    ]
 
 
 def _is_hidden_below(folder: str, path: str) -> bool:

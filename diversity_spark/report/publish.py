@@ -12,12 +12,13 @@
 import json
 import re
 import warnings
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from importlib.util import find_spec
 from typing import IO, Protocol
 
 import pyarrow as pa
+from pyarrow import fs
 
 from diversity_spark.common.errors import DiversityWarning, InputError
 from diversity_spark.common.options import ASSIGN, GENERATE, SELECT, THIN, Options, Outputs
@@ -29,8 +30,16 @@ from diversity_spark.io.formats.writing import (
     StagedOutput,
     check_file,
     suffix_of,
+    type_of,
 )
-from diversity_spark.report.overlaps import check_apart, check_spares, paths_of
+from diversity_spark.report.earlier_outputs import is_earlier_output
+from diversity_spark.report.overlaps import (
+    check_apart,
+    check_outside_logs,
+    check_spares,
+    is_passed_over,
+    paths_of,
+)
 from diversity_spark.runtime.datasets.row_output import LazyRows
 
 # These verbs write about as many rows as they read, so their outputs may be folders of parts.
@@ -47,10 +56,13 @@ def wants_page(options: Outputs) -> bool:
     return any(map(is_page, options.report))
 
 
-def check_outputs(verb: str, options: Options, data: object = None) -> None:
+def check_outputs(
+    verb: str, options: Options, data: object = None, skips_own_outputs: bool = False
+) -> None:
     """Refuse, before any work, an output that could not be published or that would harm an input.
 
-    `data` is the verb's input as the user gave it.
+    `data` is the verb's input as the user gave it. A verb that `skips_own_outputs` leaves them out
+    when it lists a folder or a glob, so they may lie among its input files.
     """
     rows = _row_paths(options)
     if "-" in rows:
@@ -60,7 +72,8 @@ def check_outputs(verb: str, options: Options, data: object = None) -> None:
     if len(set(options.report)) < len(options.report):
         raise InputError("--report names the same file twice.")
     check_apart([*rows, *options.report])
-    check_inputs_spared(verb, options, data)
+    check_outside_logs([*rows, *options.report])
+    check_inputs_spared(verb, options, data, skips_own_outputs)
     for path in rows:
         if verb in _WRITE_FOLDERS and not suffix_of(path):
             _check_folder(path, options.overwrite)
@@ -73,7 +86,7 @@ def check_outputs(verb: str, options: Options, data: object = None) -> None:
         raise InputError("An HTML report needs Jinja2 on the driver: pip install jinja2.")
 
 
-def check_inputs_spared(verb: str, options: Options, data: object) -> None:
+def check_inputs_spared(verb: str, options: Options, data: object, skips_own_outputs: bool) -> None:
     """Refuse an output that would replace `data`, or anything else that the run reads."""
     rows = _row_paths(options)
     if not (rows or options.report):
@@ -83,10 +96,28 @@ def check_inputs_spared(verb: str, options: Options, data: object) -> None:
     if options.state:
         inputs.append(f"{options.state.rstrip('/')}/state.json")
     second_tables = [*paths_of(options.include), *paths_of(options.away_from)]
+
+    def check_files(outputs: Sequence[str], spared: Sequence[str]) -> None:
+        at_risk = [
+            path
+            for path in outputs
+            if not (is_passed_over(path, spared, skips_own_outputs) and _is_free(path, options))
+        ]
+        check_spares(at_risk, spared, may_lie_inside=True)
+
     # Scripts grow a selection by writing the new picks over --include or --away-from.
     spared = inputs if verb == SELECT else [*inputs, *second_tables]
-    check_spares(rows, spared, may_lie_inside=verb not in _WRITE_FOLDERS)
-    check_spares(options.report, [*inputs, *second_tables], may_lie_inside=True)
+    if verb in _WRITE_FOLDERS:
+        check_spares(rows, spared, may_lie_inside=False)
+    else:
+        check_files(rows, spared)
+    check_files(options.report, [*inputs, *second_tables])
+
+
+def _is_free(path: str, options: Options) -> bool:
+    """Whether writing to `path` would replace nothing, or only what an earlier run wrote."""
+    k = options.k if isinstance(options.k, int) else 0
+    return type_of(path) == fs.FileType.NotFound or is_earlier_output(path, k)
 
 
 def check_config_spared(config: str, outputs: Outputs) -> None:

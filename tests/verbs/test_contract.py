@@ -1,6 +1,7 @@
 """The rules that all verbs share. Each case runs through every verb, on both engines."""
 
 import errno
+import json
 import logging
 import os
 import pickle
@@ -9,6 +10,7 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
+import deltalake
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -36,6 +38,7 @@ READERS = {
     "evaluate": "--features x,y",
 }
 WRITERS = ("select", "stream", "thin", "assign")
+TWO_PASSES = "stream --passes 2 --objective remote-clique"
 GENERATE = "generate out.parquet --rows 10 --dimensions 2 --planted 2"
 # For each command, a run that writes every kind of output that it has; and those outputs.
 RUNS = {
@@ -200,7 +203,7 @@ def test_select_may_replace_its_second_table_to_grow_a_selection(run, option):
     assert pq.read_table("picks.parquet")["pick_rank"].to_pylist() == [1, 2, 3, 4, 5]
 
 
-@every_writer
+@pytest.mark.parametrize("verb", ["select", "thin", "assign", TWO_PASSES])
 def test_a_new_file_in_the_input_folder_does_not_pass_in_silence(run, verb):
     Path("data").mkdir()
     pq.write_table(TABLE, "data/a.parquet")
@@ -211,11 +214,61 @@ def test_a_new_file_in_the_input_folder_does_not_pass_in_silence(run, verb):
         assert "the next run will read it as input" in run(f"{verb} data -o data/out.csv")
 
 
-@every_writer
+@pytest.mark.parametrize("verb", ["select", "thin", "assign", TWO_PASSES])
 def test_a_new_file_that_the_input_glob_matches_does_not_pass_in_silence(run, verb):
     assert not run(f"{verb} i*.parquet -o in.csv")
     assert not run(f"{verb} *n.parquet -o _n.parquet")
     assert "matches i*.parquet, so the next run" in run(f"{verb} i*.parquet -o in2.parquet")
+
+
+@pytest.mark.parametrize("given", ["data", "data/*"])
+@pytest.mark.parametrize("output", ["out.parquet", "out.csv", "out.jsonl"])
+def test_a_stream_runs_again_with_its_outputs_among_its_input_files(run, given, output):
+    Path("data").mkdir()
+    outputs = f"-o data/{output} --report data/r.json --report data/r.html --state data/state"
+    for runs, name in enumerate("ab", 1):
+        pq.write_table(TABLE, f"data/{name}.parquet")
+        assert not run(f"stream {given} {outputs} --overwrite")
+        assert json.loads(Path("data/r.json").read_text())["rows_read"] == runs * len(TABLE)
+
+
+def test_a_selector_reads_a_folder_again_that_holds_its_output(engine):
+    Path("data").mkdir()
+    selector = StreamSelector(3, features="x,y", output="data/out.csv", engine=engine)
+    for runs, name in enumerate("ab", 1):
+        pq.write_table(TABLE, f"data/{name}.parquet")
+        selector.update("data")
+        assert selector.result().report["rows_read"] == runs * len(TABLE)
+
+
+@pytest.mark.parametrize("output", ["-o data/a.jsonl", "--report data/b.json"])
+def test_a_stream_does_not_take_an_input_file_for_its_earlier_output(run, output):
+    Path("data").mkdir()
+    Path("data/a.jsonl").write_text('{"x": 1, "y": 2}\n' * 5)
+    Path("data/b.json").write_text('{"x": 3, "y": 4}\n')
+    with nothing_changes():
+        assert "which this run uses" in run(f"stream data {output} --overwrite", 2)
+
+
+@every_writer
+def test_a_run_repeats_with_its_outputs_beside_the_files_of_a_table(run, verb):
+    deltalake.write_deltalake("table", TABLE)
+    (live,) = Path("table").glob("*.parquet")
+    output = "out.parquet" if verb in ("thin", "assign") else "table/out.parquet"
+    for _ in range(2):
+        assert not run(f"{verb} table -o {output} --report table/r.json --overwrite")
+        assert json.loads(Path("table/r.json").read_text())["rows_read"] == len(TABLE)
+    with nothing_changes():
+        assert "which this run uses" in run(f"{verb} table -o {live} --overwrite", 2)
+
+
+@every_writer
+@pytest.mark.parametrize("version", [0, 1])
+def test_an_output_in_the_log_of_a_table_is_refused(run, verb, version):
+    deltalake.write_deltalake("table", TABLE)
+    commit = f"table/_delta_log/{version:020}.json"
+    with nothing_changes():
+        assert "a table's log" in run(f"{verb} table --report {commit} --overwrite", 2)
 
 
 @pytest.mark.parametrize("verb", ["select", "thin", "assign"])

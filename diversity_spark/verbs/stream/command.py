@@ -33,7 +33,9 @@ def run(
 ) -> Generator[Selection, None, None]:
     """Publish the selection and yield it. Under `--follow`, do so whenever new rows arrive."""
     _check(inputs, options)
-    check_outputs(STREAM, options, list(inputs))
+    # The two-pass algorithm opens its input as `select` does, and not by `ingest.input_files`.
+    is_one_pass = variant_for(options) != "counts"
+    check_outputs(STREAM, options, list(inputs), skips_own_outputs=is_one_pass)
     publishing = options
     for selection in _selections(inputs, options, stdin):
         publish_selection(selection, publishing, list(inputs))

@@ -100,7 +100,7 @@ class StreamSelector:
         """
         if getattr(type(batch), "mapInArrow", None) and batch.isStreaming:
             raise InputError("This DataFrame is a stream; give update to its foreachBatch.")
-        check_inputs_spared(STREAM, self._state_store.state.options, batch)
+        check_inputs_spared(STREAM, self._state_store.state.options, batch, skips_own_outputs=True)
         # An RDD is not made a DataFrame yet: it may be empty, and it carries no batch id.
         is_frame = hasattr(type(batch), "mapInArrow")
         with evaluated_once(batch) if is_frame else nullcontext(batch) as rows:
