@@ -20,10 +20,10 @@ def in_a_folder_of_inputs(tmp_path, monkeypatch):
 @pytest.mark.parametrize("suffix", [".parquet", ".csv", ".jsonl", ".smi", ".sdf", ".las", ".laz"])
 def test_picks_are_told_from_their_input_in_every_format(suffix):
     data = {".las": "in.las", ".laz": "in.las", ".sdf": "in.sdf"}.get(suffix, "in.smi")
-    select(data, k=3, effort="fast", output=f"out{suffix}", report="r.json")
-    assert is_earlier_output(f"out{suffix}", 3)
-    assert is_earlier_output("r.json", 3)
-    assert not is_earlier_output(data, 3)
+    select(data, k=2, effort="fast", output=f"out{suffix}", report="r.json")
+    assert is_earlier_output(f"out{suffix}", 2)
+    assert is_earlier_output("r.json", 2)
+    assert not is_earlier_output(data, 2)
 
 
 @pytest.mark.parametrize(
