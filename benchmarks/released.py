@@ -25,6 +25,9 @@ _MOST = 1.05
 # A shared machine's speed drifts by a third within a minute. So the two commits take turns run by
 # run, for at least this many turns and seconds, and the ratio is the median of the turns' ratios.
 _FEWEST_TURNS, _FEWEST_SECONDS = 5, 30
+# A few turns can miss the limit by chance, so a case that misses goes on until it has this many
+# times as many turns. All of its turns count.
+_TURNS_AFTER_A_MISS = 3
 
 # Calls a verb for each line of its input, and prints the seconds. It uses only the public
 # interface, which both commits have.
@@ -82,13 +85,15 @@ def _environment(code: Path) -> dict[str, str]:
 
 
 def run(settings: Settings) -> None:
-    table = Table("Beside the release", ["Case", "Now, s", "Then, s", "Ratio", "At most", ""])
+    table = Table(
+        "Beside the release", ["Case", "Now, s", "Then, s", "Ratio", "Turns", "At most", ""]
+    )
     for name, job in _jobs(settings).items():
         if settings.wants(name):
             now, then = _by_turns(job, ROOT, checkout(settings))
             ratio = np.median(now / then)
             cells = (f"{figure:.2f}" for figure in (np.median(now), np.median(then), ratio))
-            table.row(name, *cells, _MOST, verdict(ratio <= _MOST))
+            table.row(name, *cells, len(now), _MOST, verdict(ratio <= _MOST))
 
 
 def _by_turns(job: Job, code: Path, earlier_code: Path) -> np.ndarray:
@@ -98,10 +103,17 @@ def _by_turns(job: Job, code: Path, earlier_code: Path) -> np.ndarray:
         next(now)
         next(then)
         turns: list[tuple[float, float]] = []
-        while len(turns) < _FEWEST_TURNS or np.sum(turns) < _FEWEST_SECONDS:
+
+        def take_turn() -> None:
             # Each commit goes first in every other turn.
             is_even = len(turns) % 2 == 0
             turns.append((next(now), next(then)) if is_even else (next(then), next(now))[::-1])
+
+        while len(turns) < _FEWEST_TURNS or np.sum(turns) < _FEWEST_SECONDS:
+            take_turn()
+        if np.median([ours / theirs for ours, theirs in turns]) > _MOST:
+            for _ in range((_TURNS_AFTER_A_MISS - 1) * len(turns)):
+                take_turn()
     return np.transpose(turns)
 
 
