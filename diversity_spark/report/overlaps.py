@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from glob import has_magic
 from itertools import combinations
@@ -44,11 +44,17 @@ def check_outside_logs(outputs: Sequence[str]) -> None:
             )
 
 
-def check_spares(outputs: Sequence[str], inputs: Sequence[str], may_lie_inside: bool) -> None:
+def check_spares(
+    outputs: Sequence[str],
+    inputs: Sequence[str],
+    may_lie_inside: bool,
+    is_harmless: Callable[[str], bool] = lambda output: False,
+) -> None:
     """Refuse an output that is one of the `inputs`, holds one, or lies in an input's folder.
 
     If an output `may_lie_inside`, a new file in an input's folder gets a warning in place of the
-    refusal. A new output that an input's glob matches always gets that warning.
+    refusal. A new output that an input's glob matches always gets that warning. An output that
+    `is_harmless` gets neither. That question may read files, so it is asked only of an overlap.
     """
     if not (outputs and inputs):
         return
@@ -58,10 +64,14 @@ def check_spares(outputs: Sequence[str], inputs: Sequence[str], may_lie_inside: 
     used = [(path, _canonical(path)) for path in [*inputs, *behind]]
     for output in outputs:
         is_new = output not in existing
+        ours = _canonical(output)
+        overlaps = any(_relation(ours, theirs) for _, theirs in used)
+        globs = _matching_globs(output, inputs) if is_new else []
+        if (overlaps or globs) and is_harmless(output):
+            continue
         _check_output(output, is_new, used, may_lie_inside)
-        if is_new:
-            for glob in _matching_globs(output, inputs):
-                _warn_of_later_reading(output, f"matches {glob}")
+        for glob in globs:
+            _warn_of_later_reading(output, f"matches {glob}")
 
 
 def _check_output(
@@ -81,21 +91,18 @@ def _check_output(
 
 
 def is_passed_over(output: str, inputs: Sequence[str], skips_own_outputs: bool) -> bool:
-    """Whether `output` lies among the files of `inputs`, and yet is not read with them.
+    """Whether the run leaves `output` unread, although it lies among the files of `inputs`.
 
     That is so in a table, where only the files that its log lists are read. If the verb
-    `skips_own_outputs`, it is also so in any other folder, and under a glob.
+    `skips_own_outputs`, it is so anywhere, unless the output itself is named as an input.
     """
     ours = _canonical(output)
-    relations = {path: _relation(ours, _canonical(path)) for path in inputs}
-    if "is" in relations.values():
+    if ours in map(_canonical, inputs):
         return False
-    folders = [path for path, relation in relations.items() if relation == "lies in"]
-    containers = [*folders, *_matching_globs(output, inputs)]
-    if skips_own_outputs or not containers:
-        return bool(containers)
+    if skips_own_outputs:
+        return True
     try:
-        listing = list_input(containers)
+        listing = list_input(inputs)
     except InputError:  # What is wrong with an input is told when the input is opened.
         return False
     is_in_table = any(ours.startswith(_canonical(table.root)) for table in listing.tables)

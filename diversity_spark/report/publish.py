@@ -18,7 +18,6 @@ from importlib.util import find_spec
 from typing import IO, Protocol
 
 import pyarrow as pa
-from pyarrow import fs
 
 from diversity_spark.common.errors import DiversityWarning, InputError
 from diversity_spark.common.options import ASSIGN, GENERATE, SELECT, THIN, Options, Outputs
@@ -30,9 +29,8 @@ from diversity_spark.io.formats.writing import (
     StagedOutput,
     check_file,
     suffix_of,
-    type_of,
 )
-from diversity_spark.report.earlier_outputs import is_earlier_output
+from diversity_spark.report.earlier_outputs import holds_no_data
 from diversity_spark.report.overlaps import (
     check_apart,
     check_outside_logs,
@@ -96,28 +94,20 @@ def check_inputs_spared(verb: str, options: Options, data: object, skips_own_out
     if options.state:
         inputs.append(f"{options.state.rstrip('/')}/state.json")
     second_tables = [*paths_of(options.include), *paths_of(options.away_from)]
+    k = options.k if isinstance(options.k, int) else 0
 
     def check_files(outputs: Sequence[str], spared: Sequence[str]) -> None:
-        at_risk = [
-            path
-            for path in outputs
-            if not (is_passed_over(path, spared, skips_own_outputs) and _is_free(path, options))
-        ]
-        check_spares(at_risk, spared, may_lie_inside=True)
+        def is_harmless(path: str) -> bool:
+            return is_passed_over(path, spared, skips_own_outputs) and holds_no_data(path, k)
 
-    # Scripts grow a selection by writing the new picks over --include or --away-from.
-    spared = inputs if verb == SELECT else [*inputs, *second_tables]
+        check_spares(outputs, spared, may_lie_inside=True, is_harmless=is_harmless)
+
     if verb in _WRITE_FOLDERS:
-        check_spares(rows, spared, may_lie_inside=False)
+        check_spares(rows, [*inputs, *second_tables], may_lie_inside=False)
     else:
-        check_files(rows, spared)
+        # Scripts grow a selection by writing the new picks over --include or --away-from.
+        check_files(rows, inputs if verb == SELECT else [*inputs, *second_tables])
     check_files(options.report, [*inputs, *second_tables])
-
-
-def _is_free(path: str, options: Options) -> bool:
-    """Whether writing to `path` would replace nothing, or only what an earlier run wrote."""
-    k = options.k if isinstance(options.k, int) else 0
-    return type_of(path) == fs.FileType.NotFound or is_earlier_output(path, k)
 
 
 def check_config_spared(config: str, outputs: Outputs) -> None:

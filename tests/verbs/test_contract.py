@@ -232,6 +232,20 @@ def test_a_stream_runs_again_with_its_outputs_among_its_input_files(run, given, 
         assert json.loads(Path("data/r.json").read_text())["rows_read"] == runs * len(TABLE)
 
 
+@pytest.mark.parametrize(
+    ("given", "folder"),
+    [("links", "data"), ("links/to-data/*.parquet", "data"), ("data/*.parquet", "links/to-data")],
+)
+def test_a_stream_knows_its_earlier_output_behind_a_link(run, given, folder):
+    Path("data").mkdir()
+    Path("links").mkdir()
+    Path("links/to-data").symlink_to("../data")
+    pq.write_table(TABLE, "data/a.parquet")
+    for _ in range(2):
+        assert not run(f"stream {given} -o {folder}/out.parquet --report r.json --overwrite")
+        assert json.loads(Path("r.json").read_text())["rows_read"] == len(TABLE)
+
+
 def test_a_selector_reads_a_folder_again_that_holds_its_output(engine):
     Path("data").mkdir()
     selector = StreamSelector(3, features="x,y", output="data/out.csv", engine=engine)
