@@ -23,9 +23,7 @@ _FIRST_CLUSTERS, _CLUSTERS_PER_PICK = 256, 12
 _UNCLUSTERED_PER_PICK = 16
 # A split cuts a cluster into this many parts. More parts shrink a cluster in fewer splits, but
 # reach the limit on the number of clusters sooner.
-_PARTS_PER_SPLIT = (
-    6  # More shrink a cluster in fewer steps, and reach the limit on clusters sooner.
-)
+_PARTS_PER_SPLIT = 6
 # The bisection ends when its two ends differ by this share. A smaller share gives a tighter bound,
 # and takes longer.
 _CLOSE_ENOUGH = 0.002

@@ -19,9 +19,7 @@ from diversity_spark.compute.metrics.points import Points
 _MOST_ROUNDS, _WORK = 20, 1e8
 # With more than this many points for each center, only a sample is clustered. A larger sample
 # locates the clusters' middles better, and takes longer.
-_POINTS_PER_CENTER = (
-    64  # More points are sampled. A larger sample finds truer middles, more slowly.
-)
+_POINTS_PER_CENTER = 64
 # The sample also holds outlying points, which set the radius: at least this many in all, and this
 # many for each center. More of them make the sample's radius closer to the true one.
 _RIM_POINTS, _RIM_PER_CENTER = 1024, 4

@@ -29,10 +29,7 @@ from diversity_spark.compute.metrics.points import Points
 EXACT_POINTS = 16
 # An inexact value gets at most this many kicks for each pick, and at most this much work for them.
 # More kicks find a shorter tour, and take longer.
-_KICKS_PER_PICK, _TOUR_WORK = (
-    30,
-    2e7,
-)  # Limits on the kicks for a value: a shorter tour against time.
+_KICKS_PER_PICK, _TOUR_WORK = 30, 2e7
 # The kicks for each pick in a search's first tour. More kicks leave less of the budget for swaps.
 _FIRST_KICKS_PER_PICK = 20
 # The estimated work of a kick, and of sorting one pair of picks by its distance.

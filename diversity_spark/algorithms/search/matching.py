@@ -39,9 +39,7 @@ log = logging.getLogger(__name__)
 _BULK_WORK = 8e9
 # A shortlist has at least this many points for each pair, so that the last pairs still have a
 # choice.
-_LEAST_POINTS_PER_PAIR = (
-    8  # In a shortlist, whatever it costs, so that the last pairs have a choice.
-)
+_LEAST_POINTS_PER_PAIR = 8
 # A shortlist holds the points that are farthest from each of this many extreme points. Each extreme
 # point costs one distance for every point.
 _EXTREME_POINTS = 64
