@@ -9,7 +9,7 @@ from diversity_spark.common.options import ReadOptions
 from diversity_spark.io.formats.file_source import open_files
 from diversity_spark.io.formats.files import File, absolute, file_at, read_whole
 from diversity_spark.io.formats.tables.listing import Listing
-from diversity_spark.io.formats.writing import type_of
+from diversity_spark.io.formats.writing import suffix_of, type_of
 from diversity_spark.runtime.datasets.added_columns import PICK_COLUMNS
 
 # Every verb's JSON report has these keys.
@@ -26,10 +26,11 @@ def holds_no_data(path: str, k: int) -> bool:
         return type_of(path) == fs.FileType.NotFound
     if not file.size:
         return True
-    if path.lower().endswith(".html"):
+    suffix = suffix_of(path, (".html", ".json"))
+    if suffix == ".html":
         return True  # No verb reads HTML, so a page is never data.
     try:
-        return _is_report(file) if path.lower().endswith(".json") else _holds_picks(file, k)
+        return _is_report(file) if suffix == ".json" else _holds_picks(file, k)
     except InputError:
         return False
 
@@ -45,9 +46,10 @@ def _is_report(file: File) -> bool:
 
 
 def _holds_picks(file: File, k: int) -> bool:
-    options = _AS_WRITTEN_CSV if file.path.lower().endswith(".csv") else ReadOptions()
+    suffix = suffix_of(file.path)
+    options = _AS_WRITTEN_CSV if suffix == ".csv" else ReadOptions()
     source = open_files(Listing([file.path], [file]), [file], options)
-    if not file.path.lower().endswith(".smi"):
+    if suffix != ".smi":
         return set(PICK_COLUMNS) <= set(source.schema.names)
     # A SMILES file has no place for those columns, so only its number of rows can tell.
     rows = 0
