@@ -22,7 +22,7 @@ class Block:
 
     `ids` are int64, and no two rows share one within a pass over the input. `rows` holds the whole
     rows if they cannot be fetched again by id, which is so for a DataFrame or a stream. `tags` are
-    numeric arrays with one entry a row, such as a score.
+    numeric arrays with one entry or one line for each row, such as a score.
     """
 
     points: Points
@@ -36,7 +36,8 @@ class Block:
     @property
     def nbytes(self) -> int:
         carried = 0 if self.rows is None else self.rows.nbytes
-        return self.points.nbytes + self.ids.nbytes * (1 + len(self.tags)) + carried
+        tagged = sum(max(tag.nbytes, self.ids.nbytes) for tag in self.tags.values())
+        return self.points.nbytes + self.ids.nbytes + tagged + carried
 
     def take(self, positions: Positions) -> "Block":
         """The rows at `positions`. A slice shares memory with this block; an array copies."""

@@ -411,7 +411,7 @@ def test_a_full_temporary_folder_is_named(run, line, monkeypatch):
     with nothing_changes(), monkeypatch.context() as patch:
         patch.setattr(tempfile, "TemporaryFile", lambda **_: open("/dev/full", "r+b"))  # noqa: SIM115
         patch.setattr(Path, "write_bytes", no_space)
-        patch.setattr(local, "_HELD_BYTES", 0)
+        patch.setattr(local, "HELD_BYTES", 0)
         told = run(line, 1)
     assert told.startswith(f"Error: The temporary folder {tempfile.gettempdir()} has no room")
     assert "set TMPDIR" in told

@@ -13,11 +13,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from diversity_spark.compute.geometry.nearest import nearest
+from diversity_spark.compute.geometry.k_means import k_means, members
 from diversity_spark.compute.geometry.pairwise import pairwise
 from diversity_spark.compute.kernels.jit import noalloc_kernel
-from diversity_spark.compute.labels import split_by_label
-from diversity_spark.compute.metrics.points import Dense, Points
+from diversity_spark.compute.metrics.points import Points
 
 # One split makes at most `_MOST_REGIONS` regions, and `_SPARE_REGIONS` times the fewest that could
 # hold the rows. With fewer spare regions, more regions are too large and have to be split again.
@@ -53,21 +52,7 @@ def region_centers(points: Points, count: int) -> Points:
     """
     rng = np.random.default_rng(0)
     sample = points.take(rng.permutation(len(points))[: _SAMPLE_PER_CENTER * count])
-    centers, metric = sample.take(slice(count)), points.metric
-    if not isinstance(sample, Dense) or metric.takes_places or metric.takes_packed_bits:
-        return centers
-    for _ in range(_ROUNDS):
-        members = _members(sample, centers)
-        means = Dense(metric, np.array([sample.values[rows].mean(axis=0) for rows in members]))
-        if not np.isfinite(means.values).all() or np.any(list(metric.faults(means).values())):
-            break
-        centers = means
-    return centers
-
-
-def _members(points: Points, centers: Points) -> list[np.ndarray]:
-    """For each center that is the nearest to some points, the positions of those points."""
-    return [positions for _, positions in split_by_label(nearest(points, centers)[0])]
+    return k_means(sample, sample.take(slice(count)), _ROUNDS)
 
 
 def _regions(points: Points, most: int) -> Iterator[Points]:
@@ -78,11 +63,11 @@ def _regions(points: Points, most: int) -> Iterator[Points]:
             yield part
             continue
         count = min(_MOST_REGIONS, int(_SPARE_REGIONS * len(part) / most) + 1)
-        members = _members(part, region_centers(part, count))
-        if max(map(len, members)) > 0.9 * len(part):
+        parts = members(part, region_centers(part, count))
+        if max(map(len, parts)) > 0.9 * len(part):
             # Copies, or rows that are all equally far apart.
-            members = np.array_split(np.concatenate(members), 2)
-        waiting += [part.take(rows) for rows in members]
+            parts = np.array_split(np.concatenate(parts), 2)
+        waiting += [part.take(rows) for rows in parts]
 
 
 def _upper_distances(points: Points) -> np.ndarray:

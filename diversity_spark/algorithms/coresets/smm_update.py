@@ -4,7 +4,7 @@ A cheap first test, the screen, avoids most of the exact distances. It rules out
 clearly too far, and assigns the points that lie well inside a cluster's radius. Every case within
 rounding of a limit is left to the exact kernel, so the screen changes the speed and never the
 result. The screen looks centers up in a grid for points of up to three dimensions, and in an
-inverted index for sparse points under cosine.
+inverted index for sparse points under cosine. Wider dense points use a range search.
 """
 
 import math
@@ -19,6 +19,9 @@ from diversity_spark.compute.geometry.inverted_index import (
     index,
 )
 from diversity_spark.compute.geometry.nearest import in_few_dimensions
+from diversity_spark.compute.geometry.nets.range_search import Queries, all_pairs
+from diversity_spark.compute.geometry.pairwise import worth_tuning
+from diversity_spark.compute.geometry.products import is_euclidean_like
 from diversity_spark.compute.kernels.hashing import fibonacci_hash
 from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
 from diversity_spark.compute.kernels.simd import load_first, splat, total
@@ -30,6 +33,8 @@ from diversity_spark.compute.metrics.points import Dense, Points, Sparse, to_com
 _MARGIN = 1e-9
 # With fewer points than these, an index costs more to build than it saves.
 _FEWEST_FOR_TERMS, _FEWEST_FOR_CELLS = 4, 256
+# Wide points are screened only if trying every center would take this long.
+_PLAIN_NANOSECONDS = 3e6
 # A coordinate is clipped to this many cells from the origin. Farther out, rounding could put two
 # near points two cells apart.
 _LAST_CELL = 1e8
@@ -128,6 +133,14 @@ def _screen(
         isinstance(points, Sparse) and isinstance(centers, Sparse) and points.metric.form == COSINE
     ):
         _by_term(points, centers, near, far, firsts, unsettled)
+    elif (
+        is_euclidean_like(points)
+        and is_euclidean_like(centers)
+        and worth_tuning(points, len(points) * len(centers), _PLAIN_NANOSECONDS)
+    ):
+        search = Queries(points, math.nextafter(threshold, math.inf)).among(centers)
+        found = all_pairs(search, np.arange(len(points)), np.arange(len(centers)))
+        firsts = np.where(found < 0, len(centers), found)
     return firsts, unsettled
 
 

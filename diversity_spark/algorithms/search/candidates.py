@@ -8,12 +8,13 @@ The large strata give the very best candidates. The small strata give candidates
 best place, which a search needs when several picks have to move together.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from diversity_spark.compute.geometry.nearest import two_nearest
 from diversity_spark.compute.geometry.neighbours import nearest_neighbours
+from diversity_spark.compute.geometry.products import is_wide
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.metrics.distance import distance
 from diversity_spark.compute.metrics.metric import View
@@ -60,7 +61,10 @@ class CandidateSampler:
         owners, gaps, ceilings = two_nearest(points, self.picks)
         limits = ceilings if limits is None else np.minimum(limits, ceilings)
         bonuses = np.zeros(len(points)), np.zeros(len(self.picks))
-        return self.best_by_clearance(points, owners, gaps > 0, limits, 1.0, *bonuses)
+        # For wide points a finite ceiling is the exact clearance, which no neighbour can lower.
+        is_exact = is_wide(points) and bool(np.isfinite(ceilings).all())
+        sampler = replace(self, neighbours=self.neighbours[:, :0].copy()) if is_exact else self
+        return sampler.best_by_clearance(points, owners, gaps > 0, limits, 1.0, *bonuses)
 
     def best_by_clearance(
         self,

@@ -15,6 +15,7 @@ import math
 import numpy as np
 
 from diversity_spark.algorithms.search.greedy import fill_with_copies
+from diversity_spark.compute.geometry import products
 from diversity_spark.compute.geometry.ball_tree import BallTree, build_ball_tree, farthest_after
 from diversity_spark.compute.geometry.farthest_first import farthest_first
 from diversity_spark.compute.geometry.pairwise import (
@@ -24,12 +25,23 @@ from diversity_spark.compute.geometry.pairwise import (
     distance_cost,
     distance_lookup,
     distance_sums,
-    measure_to,
     pairwise,
 )
-from diversity_spark.compute.kernels.blas import one_thread
+from diversity_spark.compute.geometry.products import (
+    FIRST_CREDIT,
+    PAIRS_PER_DISTANCE,
+    Source,
+    Staging,
+    Table,
+    fill_keys,
+    least_reach_of,
+    longest_of,
+)
 from diversity_spark.compute.kernels.jit import noalloc_kernel
-from diversity_spark.compute.metrics.metric import COSINE, EUCLIDEAN, View
+from diversity_spark.compute.kernels.microkernel import TILE
+from diversity_spark.compute.kernels.simd import bits, first_bit, load
+from diversity_spark.compute.metrics.distance import distance
+from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.points import Dense, Points
 
 log = logging.getLogger(__name__)
@@ -54,8 +66,8 @@ _TRIAL_DIVISOR, _SEARCH_DIVISOR = 40, 50
 _ROUNDING = 1e-8
 # The size of the stack of balls in one search of the ball tree.
 _STACK = 1024
-# The rows and columns of one matrix product: large enough for BLAS, and small enough for the cache.
-_BAND, _TILE = 128, 1024
+# The rows that are measured in one call. Fewer measure less of the lower triangle, in more calls.
+_BAND = 128
 
 
 def greedy_matching(points: Points, k: int, copies: np.ndarray) -> np.ndarray:
@@ -88,7 +100,7 @@ def _pairs(points: Points, count: int, copies: np.ndarray) -> np.ndarray:
             log.info("Matching the %s most outlying of %s points.", f"{most:,}", f"{n:,}")
             order = order[_outlying(points, most)[order]]
         points = points.take(order)
-        picks = _match(points, count, copies[order], *_farthest_later(points), math.inf)
+        picks = _match(points, count, copies[order], *farthest_later(points), math.inf)
     return order[picks]
 
 
@@ -102,10 +114,10 @@ def _outlying(points: Points, count: int) -> np.ndarray:
     return taken
 
 
-def _farthest_later(points: Points) -> tuple[np.ndarray, np.ndarray]:
+def farthest_later(points: Points) -> tuple[np.ndarray, np.ndarray]:
     """Each point's exact reach, and the later point that is at that distance from it."""
-    if isinstance(points, Dense) and points.metric.form in (EUCLIDEAN, COSINE):
-        return _farthest_by_products(points)
+    if products.is_euclidean_like(points):
+        return _farthest_by_keys(points)
     reaches, partners = np.empty(len(points)), np.empty(len(points), np.int64)
     for start in range(0, len(points), _BAND):
         band = slice(start, start + _BAND)
@@ -115,37 +127,47 @@ def _farthest_later(points: Points) -> tuple[np.ndarray, np.ndarray]:
     return reaches, partners
 
 
-def _farthest_by_products(points: Dense) -> tuple[np.ndarray, np.ndarray]:
-    """Like `_farthest_later`, but float64 matrix products choose the partners.
+def _farthest_by_keys(points: Dense) -> tuple[np.ndarray, np.ndarray]:
+    """Like `farthest_later`, but the keys of `products` rule out nearly all pairs."""
+    reaches, partners = np.full(len(points), -1.0), np.arange(len(points))
+    view, source = points.view, products.source_of(points)
 
-    Only the distances to those partners are computed exactly. That takes under half the time, on
-    6,000 points of 50 or of 384 values.
-    """
-    values = points.values.astype(np.float64)
-    if points.metric.form == COSINE:
-        # Chords order the angles.
-        values /= np.abs(values).max(axis=1, keepdims=True)
-        values /= np.linalg.norm(values, axis=1, keepdims=True)
-    values -= values.mean(axis=0)
-    values /= np.abs(values).max() or 1.0
-    n, halves = len(points), np.square(values).sum(axis=1) / 2
-    partners, least = np.arange(n), np.full(n, np.inf)
-    with one_thread():
-        for start in range(0, n, _BAND):
-            band = slice(start, start + _BAND)
-            for first in range(start, n, _TILE):
-                nearness = values[band] @ values[first : first + _TILE].T
-                nearness -= halves[first : first + _TILE]
-                if first == start:
-                    nearness[np.tril_indices(len(nearness))] = np.inf
-                columns = nearness.argmin(axis=1)
-                found = nearness[np.arange(len(columns)), columns]
-                partners[band] = np.where(found < least[band], first + columns, partners[band])
-                least[band] = np.minimum(least[band], found)
-    reaches = np.empty(len(points))
-    measure_to(points.view, points.view, partners, reaches)
-    reaches[-1] = -1.0
+    def screen(table: Table, rows: np.ndarray) -> np.ndarray:
+        stage = products.stage_for(table.rounding, len(table.tiles.lines))
+        return rows[_screen_later(view, source, rows, table, stage, reaches, partners) :]
+
+    products.search(points, np.arange(len(points) - 1), screen)
     return reaches, partners
+
+
+@noalloc_kernel
+def _screen_later(
+    points: View,
+    source: Source,
+    rows: np.ndarray,
+    table: Table,
+    stage: Staging,
+    reaches: np.ndarray,
+    partners: np.ndarray,
+) -> int:
+    """Fill in the points at `rows`, and return how many are done: fewer if codes did not pay."""
+    (rounding, tiles), credit = table, FIRST_CREDIT * PAIRS_PER_DISTANCE
+    for start in range(0, len(rows), len(stage.positions)):
+        for r in range(fill_keys(table, source, rows, start, stage)):
+            i, least = rows[start + r], 0.0
+            for tile in range(i // TILE, len(tiles.lines)):
+                keys = load(stage.keys[r], tile * TILE, TILE)
+                doubtful = bits(longest_of(rounding, keys, stage.rows, r, tiles, tile) >= least)
+                while doubtful:
+                    j = tile * TILE + first_bit(doubtful)
+                    doubtful, credit = doubtful & doubtful - 1, credit - PAIRS_PER_DISTANCE
+                    gap = distance(points, i, points, j) if j > i else -1.0
+                    if gap > reaches[i]:
+                        reaches[i], partners[i], least = gap, j, least_reach_of(rounding, gap)
+            credit += len(reaches)
+            if credit < 0 and rounding.has_codes:
+                return start + r + 1
+    return len(rows)
 
 
 def _from_middle(points: Points) -> np.ndarray:

@@ -10,7 +10,9 @@ from typing import TypeGuard
 import numpy as np
 
 from diversity_spark.compute.geometry import box_tree
+from diversity_spark.compute.geometry.products import is_wide
 from diversity_spark.compute.geometry.screens import Gaps, update_gaps
+from diversity_spark.compute.geometry.several_nearest import several_nearest
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.kernels.simd import load, splat, store, where
 from diversity_spark.compute.metrics.distance import distance
@@ -87,11 +89,15 @@ def in_few_dimensions(points: Points) -> TypeGuard[Dense]:
 def two_nearest(points: Points, centers: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each point's nearest center, their distance, and an upper bound on the second distance.
 
-    The second distance is the one to the second-nearest center, and its bound may be infinite. In
-    up to three dimensions the centers are ranked in float32, so near ties may go either way.
+    The second distance is the one to the second-nearest center, and its bound may be infinite. For
+    wide points a finite bound is exact. In up to three dimensions the centers are ranked in
+    float32, so near ties may go either way.
     """
     points, centers = to_common_layout(points, centers)
     n = len(points)
+    if is_wide(points) and len(centers) > 2 and n >= _FEWEST_POINTS:
+        found, apart = several_nearest(points, centers, 2)
+        return found[:, 0].astype(np.int64), apart[:, 0].copy(), apart[:, 1].copy()
     if (
         in_few_dimensions(centers)
         and len(centers) <= MOST_RANKED_CENTERS

@@ -94,6 +94,13 @@ def measure_to(points: View, centers: View, owners: np.ndarray, gaps: np.ndarray
         gaps[i] = distance(points, i, centers, owners[i])
 
 
+@noalloc_kernel
+def measure_pairs(a: View, some: np.ndarray, b: View, others: np.ndarray, gaps: np.ndarray) -> None:
+    """Fill `gaps[i]` with the distance from point `some[i]` of `a` to point `others[i]` of `b`."""
+    for i in range(len(gaps)):
+        gaps[i] = distance(a, some[i], b, others[i])
+
+
 def between(space: np.ndarray | View, i: int, j: int) -> float:
     """The distance from point `i` to point `j` in a `space` that `distance_lookup` returned."""
     return space[i, j] if isinstance(space, np.ndarray) else distance(space, i, space, j)

@@ -12,7 +12,18 @@ import numpy as np
 from diversity_spark.compute.geometry.inverted_index import Postings, fill_shares, index
 from diversity_spark.compute.kernels.buffers import aligned
 from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
-from diversity_spark.compute.kernels.simd import bits, first_bit, load, root, splat, store
+from diversity_spark.compute.kernels.simd import (
+    bits,
+    first_bit,
+    fused,
+    load,
+    prefetch,
+    root,
+    splat,
+    store,
+    unsigned,
+)
+from diversity_spark.compute.kernels.threads import bands, spread
 from diversity_spark.compute.metrics.angle import angle, angle_from_chords
 from diversity_spark.compute.metrics.cosine import (
     NEARLY_PARALLEL,
@@ -38,6 +49,12 @@ from diversity_spark.compute.metrics.row_pairs import FEW_AXES, PARTIAL_SUMS
 # The points that one row is compared with at a time: enough to fill the SIMD units, and few enough
 # to stay in registers.
 _TILE = 32
+# Wide rows are compared four at a time with this many points of a tile, so that each load serves
+# them all. More sums than that would not fit AVX2's registers.
+_ROWS, _LANES = 4, 8
+# The form of the cosine on float32 values. Their products are exact in float64, so fusing a product
+# with its sum changes no bit.
+_EXACT_PRODUCTS = -1
 # Coordinates widened to float64 at a time: more take fewer calls, but leave the processor's cache.
 _BAND_VALUES = 2**16
 
@@ -62,13 +79,17 @@ def fill(a: Points, b: Points, out: np.ndarray, add: bool) -> None:
     assert isinstance(a, Dense)
     assert isinstance(b, Dense)
     width = a.values.shape[1]
-    scratch = aligned((width + 1, _TILE)), aligned((PARTIAL_SUMS, _TILE))
+    is_single = a.values.dtype == b.values.dtype == np.float32
     height, length = max(_TILE, _BAND_VALUES // width), max(8 * _TILE, _BAND_VALUES // width)
-    for left in range(0, len(b), length):
-        columns = _widened(b, slice(left, left + length))
+
+    def fill_columns(band: slice) -> None:
+        scratch = aligned(((width + 1) * _TILE,)), aligned((_ROWS * PARTIAL_SUMS, _TILE))
+        columns = _widened(b, band)
         for top in range(0, len(a), height):
             rows = _widened(a, slice(top, top + height))
-            _fill_dense(form, rows, columns, *scratch, out, top, left, add)
+            _fill_dense(form, is_single, rows, columns, *scratch, out, top, band.start, add)
+
+    spread(fill_columns, bands(len(b), length))
 
 
 def _scales(points: Points) -> np.ndarray:
@@ -84,6 +105,7 @@ def _widened(points: Dense, band: slice) -> View:
 @noalloc_kernel
 def _fill_dense(
     form: int,
+    is_single: bool,
     a: View,
     b: View,
     tile: np.ndarray,
@@ -94,15 +116,32 @@ def _fill_dense(
     add: bool,
 ) -> None:
     count, width = b.values.shape
+    # The tile has the axes in the order in which they are summed, so that it is read straight on.
+    # For wide rows it also has the points in groups of `_LANES`.
+    step = 1 if width <= FEW_AXES and form != COSINE else PARTIAL_SUMS
+    apart = _TILE if step == 1 else _LANES
     for base in range(0, count, _TILE):
         filled = min(_TILE, count - base)
         for lane in range(filled):
-            for axis in range(width):
-                tile[axis, lane] = b.values[base + lane, axis]
-            tile[width, lane] = b.scales[base + lane] if form == COSINE else 0.0
+            line, first = 0, lane if step == 1 else lane // _LANES * _LANES * width + lane % _LANES
+            for part in range(step):
+                for axis in range(part, width, step):
+                    tile[first + line * apart] = b.values[base + lane, axis]
+                    line += 1
+            tile[width * _TILE + lane] = b.scales[base + lane] if form == COSINE else 0.0
         for i in range(len(a.values)):
+            if step > 1 and i % _ROWS == 0:
+                # With a constant for the form, the innermost loop does not test it.
+                if form == COSINE and is_single:
+                    _fill_parts(_EXACT_PRODUCTS, a.values, i, tile, parts)
+                elif form == COSINE:
+                    _fill_parts(COSINE, a.values, i, tile, parts)
+                elif form == EUCLIDEAN:
+                    _fill_parts(EUCLIDEAN, a.values, i, tile, parts)
+                else:
+                    _fill_parts(MANHATTAN, a.values, i, tile, parts)
             if form == COSINE:
-                cosines = _sum(form, a.values, i, tile, parts)
+                cosines = _add_parts(parts, i % _ROWS)
                 cosines = cosines * (load(tile, width * _TILE, _TILE) * a.scales[i])
                 found = angle(cosines, 0.5 - 0.5 * abs(cosines))
                 close = bits(abs(cosines) > NEARLY_PARALLEL) & ((1 << filled) - 1)
@@ -115,7 +154,7 @@ def _fill_dense(
             elif form == HAVERSINE:
                 found = _great_circle(a.values, i, tile)
             else:
-                found = _sum(form, a.values, i, tile, parts)
+                found = _add_parts(parts, i % _ROWS) if step > 1 else _sum(form, a.values, i, tile)
                 found = root(found) if form == EUCLIDEAN else found
             at = (0 if add else top + i) * out.shape[1] + left + base
             if filled == _TILE:
@@ -128,29 +167,58 @@ def _fill_dense(
 
 
 @inline_kernel
-def _sum(form: int, values: np.ndarray, i: int, tile: np.ndarray, parts: np.ndarray) -> Any:
-    """The sum of a metric's terms over the axes, in the order in which `distance` adds them."""
-    width = values.shape[1]
-    step = 1 if width <= FEW_AXES and form != COSINE else PARTIAL_SUMS
-    for part in range(step):
-        sums = splat(0.0, _TILE)
-        for axis in range(part, width, step):
-            x, y = values[np.uint64(i), np.uint64(axis)], load(tile, axis * _TILE, _TILE)
-            if form == COSINE:
-                sums += y * x
-            elif form == MANHATTAN:
-                sums += abs(y - x)
-            else:
-                sums += (y - x) * (y - x)
-        if step == 1:
-            return sums
-        store(parts, part * _TILE, sums)
-    half = PARTIAL_SUMS * _TILE // 2
+def _add_term(form: int, sums: Any, x: float, y: Any) -> Any:
+    if form == _EXACT_PRODUCTS:
+        return fused(y, x, sums)
+    if form == COSINE:
+        return sums + y * x
+    return sums + (abs(y - x) if form == MANHATTAN else (y - x) * (y - x))
+
+
+@inline_kernel
+def _sum(form: int, values: np.ndarray, i: int, tile: np.ndarray) -> Any:
+    """The sum of a metric's terms over a few axes, in their order."""
+    sums = splat(0.0, _TILE)
+    for axis in range(values.shape[1]):
+        sums = _add_term(
+            form, sums, values[unsigned(i), unsigned(axis)], load(tile, axis * _TILE, _TILE)
+        )
+    return sums
+
+
+@inline_kernel
+def _fill_parts(form: int, values: np.ndarray, i: int, tile: np.ndarray, parts: np.ndarray) -> None:
+    """Fill `parts` with the partial sums that `distance` forms, for four rows from `i` on."""
+    last, apart = len(values) - 1, PARTIAL_SUMS * _TILE
+    first, second = values[i], values[min(i + 1, last)]
+    third, fourth = values[min(i + 2, last)], values[min(i + 3, last)]
+    ahead = (i + _ROWS) * len(first)
+    for lane in range(0, _TILE, _LANES):
+        at = lane * len(first)
+        for part in range(PARTIAL_SUMS):
+            a = b = c = d = splat(0.0, _LANES)
+            for axis in range(unsigned(part), unsigned(len(first)), unsigned(PARTIAL_SUMS)):
+                y = load(tile, at, _LANES)
+                # The next rows are fetched meanwhile, since their values are not read in order.
+                prefetch(values, ahead)
+                at, ahead = at + _LANES, ahead + 1
+                a, b = _add_term(form, a, first[axis], y), _add_term(form, b, second[axis], y)
+                c, d = _add_term(form, c, third[axis], y), _add_term(form, d, fourth[axis], y)
+            store(parts, part * _TILE + lane, a)
+            store(parts, part * _TILE + lane + apart, b)
+            store(parts, part * _TILE + lane + 2 * apart, c)
+            store(parts, part * _TILE + lane + 3 * apart, d)
+
+
+@inline_kernel
+def _add_parts(parts: np.ndarray, row: int) -> Any:
+    """The total of one row's partial sums, in the order in which `distance` adds them."""
+    start, half = row * PARTIAL_SUMS * _TILE, PARTIAL_SUMS * _TILE // 2
     while half >= _TILE:
-        for at in range(0, half, _TILE):
+        for at in range(start, start + half, _TILE):
             store(parts, at, load(parts, at, _TILE) + load(parts, at + half, _TILE))
         half //= 2
-    return load(parts, 0, _TILE)
+    return load(parts, start, _TILE)
 
 
 @inline_kernel

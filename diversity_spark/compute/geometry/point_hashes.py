@@ -15,8 +15,7 @@ def point_hashes(points: Points) -> np.ndarray:
     """Each point's uint64 hash: the sum of a hash of each nonzero value with its column."""
     hashes = np.zeros(len(points), np.uint64)
     if isinstance(points, Dense):
-        values = points.values.astype(np.float64, copy=False)
-        _hash_dense(hashes, *frozen(values.view(np.uint64)))
+        _hash_dense(hashes, *frozen(points.values))
     elif isinstance(points, Bits):
         _hash_bits(hashes, *frozen(points.words))
     else:
@@ -39,7 +38,7 @@ def _hash_dense(hashes: np.ndarray, values: np.ndarray) -> None:
     for i in range(len(hashes)):
         total = np.uint64(0)
         for axis in range(values.shape[1]):
-            total += _term(axis, values[i, axis])
+            total += _term(axis, np.float64(values[i, axis]).view(np.uint64))
         hashes[i] = total
 
 

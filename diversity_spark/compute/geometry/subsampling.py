@@ -5,8 +5,6 @@ that is not quite its nearest. But every distance that is returned is exact, so 
 that are built from these results remain true.
 """
 
-import math
-
 import numpy as np
 
 from diversity_spark.compute.geometry.farthest_first import farthest_first
@@ -16,9 +14,10 @@ from diversity_spark.compute.geometry.nearest import (
     two_nearest,
 )
 from diversity_spark.compute.geometry.pairwise import distance_sums, measure_to
+from diversity_spark.compute.geometry.sum_bounds import may_sum_above
 from diversity_spark.compute.kernels.hashing import fibonacci_hash
 from diversity_spark.compute.kernels.jit import noalloc_kernel
-from diversity_spark.compute.metrics.metric import EUCLIDEAN, View
+from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.minkowski import Euclidean
 from diversity_spark.compute.metrics.points import Dense, Points, to_common_layout
 
@@ -127,24 +126,3 @@ def top_sums(
     return rows[np.append(kept, others)], np.append(
         sums, distance_sums(points.take(others), anchors)
     )
-
-
-def may_sum_above(points: Points, anchors: Points, floor: float) -> np.ndarray:
-    """Positions that include every point whose summed distance to `anchors` is above `floor`.
-
-    Under the Euclidean metric, the distances d from a point to the m anchors a sum to at most
-    √(m·Σd²). If the point is at the distance r from any c, then Σd² ≤ m·r² + 2r·|Σ(a − c)| + Σ|a −
-    c|². With c as the anchors' mean, this rules out the points near c without computing their sums.
-    """
-    points, anchors = to_common_layout(points, anchors)
-    if not isinstance(anchors, Dense) or anchors.metric.form != EUCLIDEAN or floor <= 0:
-        return np.arange(len(points))
-    middle = anchors.values.mean(axis=0, dtype=np.float64, keepdims=True)
-    middle = middle.astype(anchors.values.dtype)
-    arms = (anchors.values.astype(np.float64) - middle) * (len(anchors) / floor)
-    # In units of floor / m, a point is safe while (r + drift)² + the mean square arm is below 1.
-    room = 1 - _SLACK - float(np.square(arms).sum(axis=1).mean())
-    if not room > 0:
-        return np.arange(len(points))
-    safe = (math.sqrt(room) - float(np.linalg.norm(arms.mean(axis=0)))) * floor / len(anchors)
-    return np.flatnonzero(distance_sums(points, Dense(anchors.metric, middle)) >= safe)

@@ -37,7 +37,6 @@ from diversity_spark.compute.kernels.patching import (
     optional_patch,
 )
 from diversity_spark.compute.kernels.processors import (
-    UPGRADE_FLAG,
     Processor,
     numba_target,
     runnable_on,
@@ -193,15 +192,11 @@ def entry_for(
 
 def _upgraded_code(result: Any, processor: Processor) -> bytes:
     """A compiled kernel's machine code for an x86-64 `processor` that has more features."""
-    module = result.library._final_module.clone()
-    # This definition replaces the weak one of `simd.is_upgraded`, if the kernel has that.
-    module.link_in(binding.parse_assembly(f'@"{UPGRADE_FLAG}" = constant i8 1'))
-    module.get_global_variable(UPGRADE_FLAG).linkage = "internal"
     # The settings of numba's own target machine.
     machine = binding.Target.from_triple(processor.triple).create_target_machine(
         cpu=processor.name, opt=3, reloc="static", codemodel="jitdefault", jit=True
     )
-    return bytes(machine.emit_object(module))
+    return bytes(machine.emit_object(result.library._final_module.clone()))
 
 
 def _write_atomically(path: Path, data: bytes) -> None:

@@ -21,9 +21,6 @@ class Processor(NamedTuple):
     features: str = ""
 
 
-# An LLVM variable that is 0 in portable code, and that the cache sets to 1 in its upgrade.
-UPGRADE_FLAG = "diversity_spark.is_upgraded"
-
 # The levels of the x86-64 psABI, best first, each with all the features that its code may use.
 _V2 = {"cx16", "sahf", "popcnt", "crc32", "sse3", "ssse3", "sse4.1", "sse4.2"}
 _V3 = _V2 | {"avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave"}
@@ -50,11 +47,6 @@ def numba_target() -> Processor:
     return target
 
 
-def has_avx512(target: Processor) -> bool:
-    """Whether code for `target` has the 32 vector registers of 512 bits that AVX-512 brings."""
-    return target.name == "x86-64-v4" or "avx512f" in _features_of(target)
-
-
 def portable_target(host: Processor) -> Processor:
     """The target for code that is to be used on other machines. `host` must run the code too."""
     usual = Processor(host.triple, "x86-64-v3")
@@ -70,11 +62,16 @@ def upgrades(target: Processor) -> list[Processor]:
 @functools.cache
 def runnable_on(host: Processor) -> list[Processor]:
     """The targets whose code `host` can run, best first. The last runs on its whole family."""
-    present = _features_of(host)
+    present = _listed_features(host)
     levels = [name for name, needed in _X86_LEVELS.items() if needed <= present]
     return [host, *(Processor(host.triple, name) for name in [*levels, "generic"])]
 
 
-def _features_of(target: Processor) -> set[str]:
+def features_of(target: Processor) -> set[str]:
+    """The features that code for `target` may use."""
+    return _listed_features(target) or _X86_LEVELS.get(target.name, set())
+
+
+def _listed_features(target: Processor) -> set[str]:
     """The features that are listed as present, in LLVM's form "+avx2,-avx512f"."""
     return {name[1:] for name in target.features.split(",") if name.startswith("+")}

@@ -1,9 +1,9 @@
 """SIMD vectors for kernels, which LLVM turns into the instructions of the target processor.
 
-A vector has the numba type `Lanes`. It takes + - * / & |, comparisons and `abs`, with a vector of
-the same type or a scalar. Nothing is reordered or fused unless asked for, so a formula gives the
-same bits in each lane as on scalars, in every kernel and on every machine. Indices count through
-the flattened array, and are checked only under NUMBA_BOUNDSCHECK=1.
+A vector has the numba type `Lanes`. It takes + - * / & | << >>, comparisons and `abs`, with a
+vector of the same type or a scalar. Nothing is reordered or fused unless asked for, so a formula
+gives the same bits in each lane as on scalars, in every kernel and on every machine. Indices count
+through the flattened array, and are checked only under NUMBA_BOUNDSCHECK=1.
 
 The public functions are numba intrinsics, which only kernels can call. Their first parameter is
 numba's typing context, which the caller leaves out.
@@ -18,8 +18,6 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-
-from diversity_spark.compute.kernels.processors import UPGRADE_FLAG
 
 _INT = ir.IntType(32)
 
@@ -117,6 +115,8 @@ for _name in ("add", "sub", "mul"):
 _define_operator(operator.truediv, "fdiv", "sdiv")
 _define_operator(operator.and_, "", "and_")
 _define_operator(operator.or_, "", "or_")
+_define_operator(operator.lshift, "", "shl")
+_define_operator(operator.rshift, "", "ashr")
 type_callable(abs)(lambda context: lambda x: x if isinstance(x, Lanes) else None)
 lower_builtin(abs, Lanes)(lambda _, builder, __, args: _llvm(builder, "fabs", args[0].type, *args))
 
@@ -215,7 +215,7 @@ def splat(typing: Any, value: Any, count: Any) -> Any:
 
 @_primitive
 def convert(typing: Any, value: Any, dtype: Any) -> Any:
-    """Convert each lane to `dtype`. Integers only widen; floats made integers must be in range."""
+    """Convert each lane to `dtype`. A value that is made an integer must be in its range."""
     given, wanted = value.dtype, dtype.instance_type
 
     def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -225,6 +225,8 @@ def convert(typing: Any, value: Any, dtype: Any) -> Any:
             emit = builder.fpext if given.bitwidth < wanted.bitwidth else builder.fptrunc
         elif wanted in types.real_domain:
             emit = builder.sitofp if given.signed else builder.uitofp
+        elif wanted.bitwidth < given.bitwidth:
+            emit = builder.trunc
         else:
             emit = builder.sext if given.signed else builder.zext
         return emit(args[0], context.get_value_type(signature.return_type))
@@ -313,19 +315,23 @@ def popcount(typing: Any, word: Any) -> Any:
 
 
 @_primitive
-def is_upgraded(typing: Any) -> Any:
-    """Whether the running machine code is the AVX-512 upgrade of a portable kernel.
+def call(typing: Any, address: Any, arguments: Any) -> Any:
+    """Call the C function at `address`, which returns nothing, with a tuple of `arguments`.
 
-    An upgrade is made from the portable kernel's optimised LLVM code (see `processors`), so a
-    kernel that should differ between the two must hold both variants, and choose when it runs.
+    An integer is passed as an int64, and a pair of an array and an index as that item's address.
     """
 
-    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        byte = ir.IntType(8)
-        if (flag := builder.module.globals.get(UPGRADE_FLAG)) is None:
-            flag = ir.GlobalVariable(builder.module, byte, UPGRADE_FLAG)
-            # A weak definition can be replaced, so the optimiser cannot assume its value.
-            flag.linkage, flag.initializer = "weak", byte(0)
-        return builder.icmp_unsigned("!=", builder.load(flag), byte(0))
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        given = []
+        for kind, value in zip(arguments, cgutils.unpack_tuple(builder, args[1]), strict=True):
+            if isinstance(kind, types.Integer):
+                given.append(context.cast(builder, value, kind, types.int64))
+                continue
+            array, index = cgutils.unpack_tuple(builder, value)
+            pair = [array, context.cast(builder, index, kind[1], types.intp)]
+            _check_bounds(context, builder, types.void(*kind), pair, pair[1].type(1))
+            given.append(_address(context, builder, types.void(*kind), pair, ir.IntType(8)))
+        shape = ir.FunctionType(ir.VoidType(), [value.type for value in given])
+        builder.call(builder.inttoptr(args[0], shape.as_pointer()), given)
 
-    return types.boolean(), code
+    return types.void(types.int64, arguments), code

@@ -1,14 +1,16 @@
 """Spreading the kernels of one task over several threads, while other cores have no task.
 
 The local engine lends each task a thread pool, so that a job of few tasks, and the last tasks of
-any job, still fill the machine. A Spark task has one core, and does its parts in turn.
+any job, still fill the machine. The driver has one too, for its own searches. A Spark task has one
+core, and does its parts in turn.
 """
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import islice
 from typing import NamedTuple, TypeVar
 
 T = TypeVar("T")
@@ -53,6 +55,16 @@ def spread(work: Callable[[T], R], parts: Iterable[T]) -> list[R]:
             return [*results, *spare.pool.map(alone, waiting)]
         results.append(work(waiting.popleft()))
     return results
+
+
+def one_ahead(items: Iterable[T]) -> Iterator[T]:
+    """The `items`, of which another thread makes each while the caller works on the one before."""
+    waiting = iter(items)
+    with ThreadPoolExecutor(1, "diversity-spark-ahead") as thread:
+        coming = thread.submit(list, islice(waiting, 1))
+        while made := coming.result():
+            coming = thread.submit(list, islice(waiting, 1))
+            yield made.pop()
 
 
 def bands(count: int, size: int) -> list[slice]:

@@ -144,6 +144,11 @@ class Bits(Points):
         return Dense(self.metric, bits).to_sparse()
 
 
+def no_points(points: Points) -> Points:
+    """Placeholders for `points` that have no coordinates, and so take no memory."""
+    return Dense(points.metric, np.empty((len(points), 0)))
+
+
 def _offsets_of(rows: np.ndarray, count: int) -> np.ndarray:
     return np.searchsorted(rows, np.arange(count + 1)).astype(np.int64)
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 from diversity_spark.common.errors import InputError
 from diversity_spark.common.options import ReadOptions
 from diversity_spark.compute.block import GAP, Block
-from diversity_spark.compute.geometry.nearest_wide import nearest_in_bulk
+from diversity_spark.compute.geometry.nearest import nearest
 from diversity_spark.compute.metrics.points import Points
 from diversity_spark.io.features import Features, kinds, resolve
 from diversity_spark.io.features.columns import spelt_like
@@ -51,7 +51,7 @@ class BroadcastPoints:
         """
         owners, gaps, before = np.zeros(len(points), np.int64), np.full(len(points), np.inf), 0
         for load in self.parts:
-            found, distances = nearest_in_bulk(points, part := load())
+            found, distances = nearest(points, part := load())
             nearer = distances < gaps
             owners[nearer], gaps[nearer] = before + found[nearer], distances[nearer]
             before += len(part)

@@ -1,16 +1,17 @@
 """Cutting a task's rows into blocks of a given size, wherever the batches that were read end."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from diversity_spark.compute.block import Block, join
 from diversity_spark.compute.kernels.buffers import borrow
-from diversity_spark.compute.metrics.points import Dense, Points, Sparse
+from diversity_spark.compute.metrics.points import Dense, Points, Sparse, no_points
 
 # The largest buffer that is reserved for a block. Reserved memory costs nothing until it is filled,
 # but the operating system refuses a request that is far too large.
-_MOST_RESERVED_BYTES = 2**28
+_MOST_RESERVED_BYTES = 2**29
 
 
 def reblock(blocks: Iterable[Block], limit: int) -> Iterator[Block]:
@@ -20,7 +21,7 @@ def reblock(blocks: Iterable[Block], limit: int) -> Iterator[Block]:
     every such row is counted at the mean size of the first block's first 64 rows. So the cuts do
     not depend on the sizes of later batches.
     """
-    waiting = _BlockBuffer(limit)
+    waiting = BlockBuffer(limit)
     room, carried = limit, None
     for block in blocks:
         if carried is None:
@@ -40,47 +41,51 @@ def reblock(blocks: Iterable[Block], limit: int) -> Iterator[Block]:
         yield waiting.drain()
 
 
-class _BlockBuffer:
-    """The pieces of the next block, which `drain` joins.
+class BlockBuffer:
+    """The pieces of one block of about `limit` bytes, which `drain` joins.
 
-    Dense pieces with no tags and no carried rows are copied into one array as they arrive, while
-    they are still in the processor's cache, and are freed at once. Joining them at the end would
-    take twice the memory and time.
+    Dense points are copied into one array as they arrive, while they are still in the processor's
+    cache, and are freed at once. Joining them at the end would take twice the memory and time.
     """
 
     def __init__(self, limit: int) -> None:
         self._limit = min(limit, _MOST_RESERVED_BYTES)
+        # The first blocks have left their points in the first `_filled` rows of `_values`.
         self._blocks: list[Block] = []
-        self._values, self._ids = np.empty((0, 0)), np.empty(0, np.int64)
+        self._values, self._filled, self._emptied = np.empty((0, 0)), 0, 0
 
     def __bool__(self) -> bool:
         return bool(self._blocks)
 
     def add(self, block: Block) -> None:
         self._blocks.append(block)
-        if len(self._blocks) == 2 and self._append_in_place(*self._blocks):
-            self._blocks.pop()
+        # A single block needs no copy.
+        while len(self._blocks) > max(1, self._emptied) and self._move_points():
+            self._emptied += 1
 
     def drain(self) -> Block:
         """Join the pieces and forget them, so that they are freed before the block is worked on."""
-        block = join(self._blocks)
-        self._blocks, self._values, self._ids = [], np.empty((0, 0)), np.empty(0, np.int64)
-        return block
+        blocks = self._blocks[self._emptied :]
+        if self._emptied:
+            first = join(self._blocks[: self._emptied])
+            points = Dense(first.points.metric, self._values[: self._filled])
+            blocks.insert(0, replace(first, points=points))
+        self._blocks, self._values, self._filled, self._emptied = [], np.empty((0, 0)), 0, 0
+        return join(blocks)
 
-    def _append_in_place(self, first: Block, second: Block) -> bool:
-        """Copy `second` after `first` in the reserved array if possible, and say whether it was."""
-        a, b = first.points, second.points
-        if not (isinstance(a, Dense) and isinstance(b, Dense)) or first.rows is not None:
+    def _move_points(self) -> bool:
+        """Move the next block's points to the reserved array if they fit, and say if they did."""
+        block = self._blocks[self._emptied]
+        if not isinstance(points := block.points, Dense) or not points.values.size:
             return False
-        rows, room = len(a) + len(b), self._limit // max(1, a.values[0].nbytes)
-        if first.tags or a.values.dtype != b.values.dtype or rows > room:
+        if not self._emptied:
+            shape = self._limit // points.values[0].nbytes, points.values.shape[1]
+            (self._values,) = borrow(f"{self._limit} bytes of rows", [(shape, points.values.dtype)])
+        stop = self._filled + len(points)
+        if points.values.dtype != self._values.dtype or stop > len(self._values):
             return False
-        if not len(self._ids):
-            layouts = [((room, a.values.shape[1]), a.values.dtype), ((room,), np.int64)]
-            self._values, self._ids = borrow("rows", layouts)
-            self._values[: len(a)], self._ids[: len(a)] = a.values, first.ids
-        self._values[len(a) : rows], self._ids[len(a) : rows] = b.values, second.ids
-        self._blocks[0] = Block(Dense(a.metric, self._values[:rows]), self._ids[:rows])
+        self._values[self._filled : stop], self._filled = points.values, stop
+        self._blocks[self._emptied] = replace(block, points=no_points(points))
         return True
 
 

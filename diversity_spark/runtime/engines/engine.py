@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from diversity_spark.common.options import Resources
 from diversity_spark.compute.kernels.blas import one_thread
-from diversity_spark.runtime.engines.local import ThreadShards, usable_cores
+from diversity_spark.runtime.engines.local import ThreadShards, on_all_cores, usable_cores
 from diversity_spark.runtime.engines.shards import Item, Shards
 from diversity_spark.runtime.engines.spark.jobs import task_slots
 from diversity_spark.runtime.engines.spark.private_api import is_connect
@@ -65,6 +65,6 @@ def wants_spark(resources: Resources) -> bool:
 @contextmanager
 def open_engine(resources: Resources) -> Iterator[Engine]:
     """Open the engine that the options ask for. Spark stops on exit if it was started here."""
-    with one_thread(), ExitStack() as spark, ExitStack() as cleanup:
+    with one_thread(), on_all_cores(), ExitStack() as spark, ExitStack() as cleanup:
         session = cache(lambda: spark.enter_context(session_for(resources)))
         yield Engine(session if wants_spark(resources) else None, cleanup)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
 from functools import partial
 from itertools import chain
 from operator import itemgetter
@@ -22,16 +23,23 @@ from diversity_spark.runtime.engines.shards import (
     Task,
     ranked,
 )
-from diversity_spark.runtime.engines.spill import Spill
-
-# Each exchange from durable shards keeps this many bytes in memory, which spares a job of many
-# rounds from writing its items to a file and reading them back.
-_HELD_BYTES = 256 * 2**20
+from diversity_spark.runtime.engines.spill import HELD_BYTES, Spill
 
 
 def usable_cores() -> int:
     """How many cores this process is allowed to run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def on_all_cores() -> Iterator[None]:
+    """Let the kernels that this thread calls between tasks spread over all cores."""
+    cores = usable_cores()
+    with (
+        ThreadPoolExecutor(cores, "diversity-spark-spare") as spare,
+        lending(SpareThreads(spare, lambda: cores > 1)),
+    ):
+        yield
 
 
 class ThreadShards(Shards[Item_co]):
@@ -48,7 +56,14 @@ class ThreadShards(Shards[Item_co]):
         self._items, self._room = items, room
 
     def durable(self) -> Shards[Item_co]:
-        return ThreadShards(self.count, self._items, _HELD_BYTES)
+        return ThreadShards(self.count, self._items, HELD_BYTES)
+
+    def beside(self, others: Shards[Any]) -> Shards[Any]:
+        assert isinstance(others, ThreadShards)
+        parts = self._items, others._items
+        return ThreadShards(
+            self.count, lambda shard: chain(*(of(shard) for of in parts)), self._room
+        )
 
     @staticmethod
     def of(shards: Sequence[Iterable[Item]]) -> "ThreadShards[Item]":

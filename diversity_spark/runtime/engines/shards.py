@@ -73,6 +73,15 @@ class Shards(ABC, Generic[Item_co]):
         """`exchange_all` with these shards as the only source."""
         return self.exchange_all([(self, router)], count, label, own_first)
 
+    def beside(self, others: "Shards[Any]") -> "Shards[Any]":
+        """Shards that hold the items of these, and then those of the same one of the `others`.
+
+        Both must be the results of exchanges, into equally many shards. An engine that can read
+        them where they are overrides this, and moves no item.
+        """
+        sources = [(self, to_itself), (others, to_itself)]
+        return self.exchange_all(sources, self.count, "Joining the rows")
+
     def durable(self) -> "Shards[Item_co]":
         """The same shards, prepared for a job of many rounds.
 

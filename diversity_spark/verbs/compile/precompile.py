@@ -88,7 +88,7 @@ def _jobs(kind: PointType, objectives: Sequence[str]) -> list[WarmupJob]:
         for objective in objectives
     ]
     fast = {"effort": "fast", "partitions": 4}
-    jobs += [WarmupJob("thin", 20_000, {"keep": "10%", **fast}), WarmupJob("tuned kernels", 32)]
+    jobs += [WarmupJob("thin", 20_000, {"keep": "10%", **fast}), WarmupJob("tuned kernels", 1024)]
     if kind.width == WIDE:
         # With this many rows `thin` searches approximately. It is quick, since most are copies.
         rows = 140_000 if kind.dtype == BITS else 70_000

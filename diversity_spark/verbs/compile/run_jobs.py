@@ -12,9 +12,13 @@ import numpy as np
 
 import diversity_spark
 from diversity_spark.algorithms.search.budget import scaled_work
+from diversity_spark.algorithms.search.matching import farthest_later
 from diversity_spark.compute.geometry import pairwise_tiles
 from diversity_spark.compute.geometry.farthest_first import plain_traversals
+from diversity_spark.compute.geometry.products import is_wide
 from diversity_spark.compute.geometry.screens import Gaps, dense
+from diversity_spark.compute.geometry.several_nearest import likely_nearest, several_nearest
+from diversity_spark.compute.geometry.sum_bounds import may_sum_above
 from diversity_spark.compute.metrics.points import Dense, Points
 from diversity_spark.io.formats import parquet_pages
 from diversity_spark.runtime.warmup.jobs import BITS, PointType, WarmupJob
@@ -42,6 +46,11 @@ def _call_tuned_kernels(points: Points) -> None:
         # A run takes these up after much work, as `pairwise.worth_compiling` decides.
         pairwise_tiles.fill(points, points, np.empty((len(points), len(points))), add=False)
         dense.update_gaps(points, np.arange(len(points)), points, 0, 0.0, *Gaps.of(len(points)))
+    if is_wide(points):
+        several_nearest(points, points, 2)
+        likely_nearest(points, points, 2)
+        may_sum_above(points, points, floor=1.0)
+        farthest_later(points)
     # The kernel of the Parquet reader. The bytes encode one run of a single 0.
     parquet_pages.decode_runs(b"\x02\x00", bits=1, count=1)
 

@@ -23,6 +23,7 @@ from diversity_spark.compute.kernels.blas import one_thread
 from diversity_spark.runtime.datasets.inputs import open_dataset
 from diversity_spark.runtime.datasets.passes import Pass
 from diversity_spark.runtime.engines.engine import wants_spark
+from diversity_spark.runtime.engines.local import on_all_cores
 from diversity_spark.verbs.select.mapreduce.instantiate import instantiate
 from diversity_spark.verbs.select.mapreduce.rounds import solve, solve_generalized
 from diversity_spark.verbs.select.pipeline import check_enough_rows, finish
@@ -55,7 +56,7 @@ def selection_of(state: StreamState, watch: Stopwatch, facts: Mapping[str, objec
         lambda picks: held.take(picks.ids).select(names),
         {**_facts(clusters, options), **facts},
     )
-    with one_thread():
+    with one_thread(), on_all_cores():
         with watch.phase("solve"):
             announce("Solving on the core-set")
             picks = solve(problem, first_round.coreset)

@@ -20,6 +20,7 @@ from diversity_spark.common.errors import InputError
 from diversity_spark.common.options import Options, ReadOptions
 from diversity_spark.common.progress import announce
 from diversity_spark.compute.arrow_rows import take_rows
+from diversity_spark.compute.kernels.threads import one_ahead
 from diversity_spark.io import features
 from diversity_spark.io.features import find_column
 from diversity_spark.io.formats.arrow_types import Hints
@@ -36,6 +37,7 @@ from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.inputs import open_dataset
 from diversity_spark.runtime.datasets.reading import BOOKKEEPING_BYTES, Tally, shifted
 from diversity_spark.runtime.engines.engine import wants_spark
+from diversity_spark.runtime.engines.local import on_all_cores
 from diversity_spark.verbs.select.mapreduce.rounds import build_coreset
 from diversity_spark.verbs.stream import pandas_rows
 from diversity_spark.verbs.stream.held_rows import INDEX_PREFIX, check_schema, own_columns
@@ -98,12 +100,14 @@ def _take_source(state: StreamState, source: FileSource, where: str) -> StreamSt
     if wants_spark(state.options):
         with open_dataset(source, reading_options(state)) as dataset:
             return take_dataset(state, dataset)
-    for done, split in enumerate(source.splits):
-        announce("Streaming", done, len(source.splits))
-        if is_json[split.path]:
-            state = _take_json(state, source, split)
-        else:
-            state = _take_batches(state, source.read(split), partial(source.locate, split))
+    with on_all_cores():
+        for done, split in enumerate(source.splits):
+            announce("Streaming", done, len(source.splits))
+            if is_json[split.path]:
+                state = _take_json(state, source, split)
+            else:
+                batches = one_ahead(source.read(split))
+                state = _take_batches(state, batches, partial(source.locate, split))
     return state
 
 

@@ -11,6 +11,9 @@ keeper, nearer than the radius. Start with `pipeline.py`. In the order that a ro
 - `distributed_net.py`: the rounds that build the net at one radius.
 - `regions.py` and `voronoi.py`: cutting space into regions, one for each task of a round.
 - `region_tasks.py`: how one region keeps and drops its rows.
+- `near_rows.py`: the searches with which it does so.
+- `halo_codes.py`: sending wide halo rows as bytes.
+- `round_output.py`: reading what a round decided, with or without the points.
 - `decisions.py`: each row's final decision, and sending it to the input shard that has the row.
 - `measures.py`: checking an inexact net, and the estimates and examples for the HTML page.
 - `result_rows.py`: joining the decisions to the input's whole rows.

@@ -20,14 +20,10 @@ from diversity_spark.compute.labels import split_by_label
 from diversity_spark.io.formats.arrow_types import concat_rows
 from diversity_spark.runtime.datasets.dataset import Open
 from diversity_spark.runtime.engines.shards import Item, Producer, Shards, to_itself
-from diversity_spark.verbs.thin.distributed_net import (
-    DistributedNet,
-    MarkedShards,
-    OutputItem,
-    blocks_in_states,
-)
+from diversity_spark.verbs.thin.distributed_net import DistributedNet
 from diversity_spark.verbs.thin.input_summary import RowLocations
 from diversity_spark.verbs.thin.region_tasks import AWAY, NEAREST, MarkedBlock, RowState
+from diversity_spark.verbs.thin.round_output import MarkedShards, OutputItem, blocks_in_states
 
 # The tags for the keeper that a dropped row is reported with: the keeper's id, and their distance.
 # Under --keep they may come from a larger radius than the row's NEAREST and GAP tags do.
@@ -87,24 +83,25 @@ class FinalNet:
     nearest_is_keeper: bool
     cover_radius: float
 
-    def sources(self) -> list[MarkedShards]:
+    def sources(self, *with_points: RowState) -> list[MarkedShards]:
         """All usable rows, as KEPT, or as DROPPED with the tags KEEPER and DISTANCE.
 
-        Any surplus is taken from the rows that were first kept at the last radius. Each shard drops
-        its last such rows, in proportion to how many it has.
+        Only rows in the states `with_points` are sure to have their points. Any surplus is taken
+        from the rows that were first kept at the last radius. Each shard drops its last such rows,
+        in proportion to how many it has.
         """
         surplus = self.net.kept - self.kept
         newly_kept = max(self.net.stats(RowState.KEPT).rows, 1)
         sources, seen = [], 0
-        for output, shard_stats in zip(self.net.outputs, self.net.shard_stats, strict=True):
+        for output in self.net.outputs:
             limits = {}
-            for shard, stats in shard_stats.items():
+            for shard, stats in output.stats.items():
                 own = stats[RowState.KEPT].rows
                 # Rounding the running totals makes the shards' shares add up to the surplus.
                 share = surplus * (seen + own) // newly_kept - surplus * seen // newly_kept
                 limits[shard], seen = own - share, seen + own
             read = partial(_read_final, limits, self.nearest_is_keeper)
-            sources.append(MarkedShards(output, read))
+            sources.append(MarkedShards(output.with_points(*with_points), read))
         return sources
 
 

@@ -9,34 +9,45 @@ Each region
 2. sends its candidates, which are the rows that it may keep, as halo rows to the regions nearby;
 3. keeps each candidate that has no earlier halo row near it, and drops the rows near those it kept.
 
-All other rows are pending in the next round, which has new borders and usually fewer regions. With
---score, a row is kept only once every better row near it has been dropped, so the result is that of
-a single greedy sweep (Blelloch, Fineman and Shun). Every round decides at least the first pending
-row, so the rounds come to an end.
+The rows stay in their region through these steps, and only tags and halo rows are sent. Rows that
+are left undecided are pending in the next round, which has new borders and usually fewer regions.
+
+With --score, a row is kept only once every better row near it has been dropped, so the result is
+that of a single greedy sweep (Blelloch, Fineman and Shun). Every round decides at least the first
+pending row, so the rounds come to an end.
 """
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple
+
+import numpy as np
 
 from diversity_spark.compute.block import SCORE, Block
-from diversity_spark.runtime.datasets.passes import BLOCK_BYTES
 from diversity_spark.runtime.datasets.reblocking import reblock
-from diversity_spark.runtime.engines.shards import Item, Producer, Router, Shards
+from diversity_spark.runtime.engines.shards import Item, Producer, Router
+from diversity_spark.verbs.thin.halo_codes import HaloCodes
+from diversity_spark.verbs.thin.near_rows import SweepSettings, by_priority
 from diversity_spark.verbs.thin.region_tasks import (
     MarkedBlock,
     Round,
     RowState,
-    SweepSettings,
     as_halo,
     as_items,
-    by_priority,
+    region_buffer,
 )
 from diversity_spark.verbs.thin.regions import Regions
-from diversity_spark.verbs.thin.row_stats import NO_ROWS, RowStats, Sampling
+from diversity_spark.verbs.thin.round_output import (
+    MarkedShards,
+    OutputItem,
+    PointsAtHome,
+    RoundOutput,
+    StatsByState,
+    blocks_in_states,
+)
+from diversity_spark.verbs.thin.row_stats import NO_ROWS, RowStats, Sampling, StatsBuilder
 
 # A region reads its halo rows in chunks and never holds them all, so it may receive this many times
 # as many bytes of halo rows as of its own rows.
@@ -44,38 +55,27 @@ _HALO_RATIO = 4
 # With --score, a round limits its candidates so that it sends about this many halo rows, at most,
 # for each pending row.
 _MOST_COPIES = 8
-# A task routes its rows in blocks of this many bytes for each region, so that the items that it
-# sends are not tiny.
-_BYTES_PER_REGION = 2**17
-
-StatsByState = dict[RowState, RowStats]
-# A shard of a round's output holds a region's rows, followed by one item with their stats.
-OutputItem = MarkedBlock | StatsByState
-
-
-class MarkedShards(NamedTuple):
-    """Some `shards`, and the function with which a task reads one of them as marked blocks."""
-
-    shards: Shards[Any]
-    read: Producer[Any, MarkedBlock]
+# Rows of at least this many bytes leave their points at home. Finding a narrower row's point again
+# costs more than copying it.
+_WIDE_ROW_BYTES = 128
 
 
 @dataclass(frozen=True, eq=False)
 class DistributedNet:
-    """The net at one radius, which stays on the cluster as the `outputs` of its rounds.
-
-    `shard_stats[i][shard]` describes the rows in that shard of `outputs[i]`.
-    """
+    """The net at one radius, which stays on the cluster as the `outputs` of its rounds."""
 
     radius: float
-    outputs: list[Shards[OutputItem]]
-    shard_stats: list[dict[int, StatsByState]]
+    outputs: list[RoundOutput]
+    by_state: StatsByState
     sampling: Sampling
+
+    def without_rows(self) -> "DistributedNet":
+        """The net with only its stats."""
+        return replace(self, outputs=[])
 
     def stats(self, *row_states: RowState) -> RowStats:
         """The stats of the rows that are in any of `row_states`, over all rounds."""
-        shards = [shard for output in self.shard_stats for shard in output.values()]
-        return self.sampling.merge([shard[each] for shard in shards for each in row_states])
+        return self.sampling.merge([self.by_state[each] for each in row_states])
 
     @property
     def kept(self) -> int:
@@ -98,38 +98,43 @@ def build_net(
     were kept at a larger radius. `pending` and `halo` describe the pending rows and the halo rows,
     and may be estimates. The first round has at least `min_regions` regions, if the sample allows.
     """
-    outputs: list[Shards[OutputItem]] = []
-    shard_stats: list[dict[int, StatsByState]] = []
+    outputs: list[RoundOutput] = []
     while not outputs or pending.rows:
         is_first = not outputs
         round_ = _plan_round(settings, pending, halo, is_first, min_regions if is_first else 0)
         label = f"Thinning at {settings.radius:.4g}, round {len(outputs) + 1}"
-        output, stats = _run_round(round_, rows, halo_rows, sampling, label)
-        outputs.append(output)
-        shard_stats.append(stats)
-        pending = sampling.merge([shard[RowState.PENDING] for shard in stats.values()])
-        halo = sampling.merge([shard[RowState.KEPT] for shard in stats.values()])
-        rows = [MarkedShards(output, partial(blocks_in_states, (RowState.PENDING,)))]
-        halo_rows = [MarkedShards(output, partial(blocks_in_states, (RowState.KEPT,)))]
-    return DistributedNet(settings.radius, outputs, shard_stats, sampling)
+        at_home = None
+        if pending.nbytes >= _WIDE_ROW_BYTES * pending.rows > 0:
+            at_home = RowState.DROPPED if settings.keep_points else RowState.KEPT
+        outputs.append(output := _run_round(round_, rows, halo_rows, sampling, at_home, label))
+        pending, halo = (
+            _merged(sampling, [output], each) for each in (RowState.PENDING, RowState.KEPT)
+        )
+        rows = [output.rows(RowState.PENDING)]
+        if at_home and 0 < pending.rows < halo.rows:
+            halo_rows, halo = [_kept_near_pending(round_, output, label)], NO_ROWS
+        elif pending.rows:
+            halo_rows = [output.rows(RowState.KEPT)]
+    by_state = {each: _merged(sampling, outputs, each) for each in RowState}
+    return DistributedNet(settings.radius, outputs, by_state, sampling)
 
 
-def blocks_in_states(
-    row_states: Sequence[RowState], shard: int, items: Iterator[OutputItem]
-) -> Iterator[MarkedBlock]:
-    """The blocks among a shard's `items` whose rows are in one of `row_states`."""
-    return (
-        item for item in items if isinstance(item, MarkedBlock) and item.row_state in row_states
-    )
+def regions_needed(settings: SweepSettings, pending: RowStats, halo: RowStats = NO_ROWS) -> int:
+    """How many regions it takes for each one's rows to fit in `--memory`."""
+    return math.ceil(max(pending.nbytes, halo.nbytes / _HALO_RATIO) / settings.memory)
+
+
+def _merged(sampling: Sampling, outputs: Sequence[RoundOutput], row_state: RowState) -> RowStats:
+    return sampling.merge([shard[row_state] for each in outputs for shard in each.stats.values()])
 
 
 def _plan_round(
     settings: SweepSettings, pending: RowStats, halo: RowStats, is_first: bool, min_regions: int
 ) -> Round:
-    """A round with enough regions that each one's rows fit in `--memory`."""
-    needed = math.ceil(max(pending.nbytes, halo.nbytes / _HALO_RATIO) / settings.memory)
-    regions = Regions.of(pending.sample, max(needed, min_regions), settings.radius, settings.exact)
-    return Round(settings, regions, is_first, _last_candidate(pending.sample, regions))
+    wanted, sample = max(regions_needed(settings, pending, halo), min_regions), pending.sample
+    regions = Regions.of(sample, wanted, settings.radius, settings.exact)
+    codes = HaloCodes.of(sample if regions.count > 1 else None, settings.radius)
+    return Round(settings, regions, is_first, _last_candidate(sample, regions), codes)
 
 
 def _last_candidate(sample: Block | None, regions: Regions) -> tuple[float, int] | None:
@@ -141,7 +146,7 @@ def _last_candidate(sample: Block | None, regions: Regions) -> tuple[float, int]
     """
     if not sample or SCORE not in sample.tags:
         return None
-    copies = sum(len(rows) for _, rows in regions.within_reach(sample)) / len(sample)
+    copies = sum(len(rows) for _, rows in regions.reached_by(sample)) / len(sample)
     if copies <= _MOST_COPIES:
         return None
     last = by_priority(sample)[int(len(sample) * _MOST_COPIES / copies)]
@@ -153,23 +158,72 @@ def _run_round(
     rows: Sequence[MarkedShards],
     halo_rows: Sequence[MarkedShards],
     sampling: Sampling,
+    at_home: RowState | None,
     label: str,
-) -> tuple[Shards[OutputItem], dict[int, StatsByState]]:
-    """Run a round's shuffles, and return its output and the stats of each shard of the output."""
+) -> RoundOutput:
+    """Run a round's shuffles. The rows that end in the state `at_home` leave their points there."""
     count = round_.regions.count
     # The halo rows come last, so that a region has all of its own rows when they arrive.
     routed = [(shards, partial(_route_rows, round_, read)) for shards, read in rows]
     routed += [(shards, partial(_route_halo, round_, read)) for shards, read in halo_rows]
-    shards = rows[0].shards.exchange_all(routed, count, f"{label}: sorting rows into regions")
+    shards = home = rows[0].shards.exchange_all(
+        routed, count, f"{label}: sorting rows into regions"
+    )
     last_step, last_label = round_.propose, label
     if round_.has_borders:
         within = f"{label}: comparing within regions"
-        shards = shards.exchange(round_.propose, count, within, own_first=True)
+        shards = home.beside(home.exchange(round_.propose, count, within, own_first=True))
         last_step, last_label = round_.resolve, f"{label}: comparing across borders"
-    keep_points = round_.settings.keep_points
-    router = partial(_with_stats, last_step, sampling.for_one_of(count), keep_points)
+    router = partial(_with_stats, last_step, sampling.for_one_of(count), round_.settings, at_home)
     output = shards.exchange(router, count, last_label)
-    return output, dict(chain(*output.collect(_stats_in, label)))
+    stats = dict(chain(*output.collect(_stats_in, label)))
+    return RoundOutput(output, stats, home if at_home else None, at_home)
+
+
+def _kept_near_pending(round_: Round, output: RoundOutput, label: str) -> MarkedShards:
+    """Those of a round's kept rows that may be near a row that it left pending.
+
+    Only they need to be halo rows in the next round. They are found by sending copies of the
+    pending rows, which are fewer, to the regions that hold the kept ones.
+    """
+    asking = output.shards.exchange(partial(_ask, round_), round_.regions.count, label)
+    shards = output.with_points(RowState.KEPT).beside(asking)
+    return MarkedShards(shards, partial(_answer, round_))
+
+
+def _ask(
+    round_: Round, shard: int, items: Iterator[OutputItem]
+) -> Iterator[tuple[int, MarkedBlock]]:
+    everywhere = np.ones(round_.regions.count, np.bool_)
+    blocks = (item.block for item in blocks_in_states((RowState.PENDING,), shard, items))
+    for block in reblock(blocks, round_.routed_bytes):
+        yield from round_.copies(RowState.ASKING, block, np.arange(len(block)), everywhere)
+
+
+def _answer(round_: Round, shard: int, items: Iterator[OutputItem]) -> Iterator[MarkedBlock]:
+    """The region's kept rows that may be near an asking row. Those rows come last in `items`."""
+    asking: list[OutputItem] = []
+
+    def until_asking() -> Iterator[OutputItem]:
+        for item in items:
+            if isinstance(item, MarkedBlock) and item.row_state is RowState.ASKING:
+                asking.append(item)
+                return
+            yield item
+
+    kept = region_buffer(round_.settings)
+    for item in blocks_in_states((RowState.KEPT,), shard, until_asking()):
+        kept.add(as_halo(item.block))
+    if kept:
+        block, rest = kept.drain(), chain(asking, items)
+        copies = (
+            item.block
+            for item in rest
+            if isinstance(item, MarkedBlock) and item.row_state is RowState.ASKING
+        )
+        near = round_.may_be_near(block, copies, any_score=True)
+        if near.any():
+            yield MarkedBlock(RowState.KEPT, block.take(np.flatnonzero(near)))
 
 
 def _route_rows(
@@ -183,7 +237,7 @@ def _route_rows(
         else:
             for item in as_items(row_state, block, round_.settings):
                 yield shard % regions.count, item
-        if sum(each.nbytes for each in buffered) >= _routed_bytes(round_):
+        if sum(each.nbytes for each in buffered) >= round_.routed_bytes:
             yield from _route(round_, regions.by_region, RowState.PENDING, buffered)
             buffered = []
     yield from _route(round_, regions.by_region, RowState.PENDING, buffered)
@@ -205,36 +259,32 @@ def _route(
     blocks: Iterable[Block],
 ) -> Iterator[tuple[int, MarkedBlock]]:
     """Mark the rows with `row_state`, and send them to the regions that `targets_of` gives."""
-    for block in reblock(blocks, _routed_bytes(round_)):
+    for block in reblock(blocks, round_.routed_bytes):
         for region, rows in targets_of(block):
             yield from ((region, item) for item in as_items(row_state, rows, round_.settings))
-
-
-def _routed_bytes(round_: Round) -> int:
-    """The size of the blocks that a task divides among the regions."""
-    wanted = max(BLOCK_BYTES, round_.regions.count * _BYTES_PER_REGION)
-    return min(wanted, round_.settings.memory // 2)
 
 
 def _with_stats(
     step: Router[MarkedBlock, MarkedBlock],
     sampling: Sampling,
-    keep_points: bool,
+    settings: SweepSettings,
+    at_home: RowState | None,
     region: int,
     items: Iterator[MarkedBlock],
 ) -> Iterator[tuple[int, OutputItem]]:
     """Send on what `step` yields for a region, followed by the stats of those rows.
 
-    Only rows that a later round may cut into regions are sampled. These are the pending rows, and
-    with `keep_points` also the dropped rows.
+    The pending rows are sampled, since the next round cuts them into regions. Under `--keep` so are
+    the dropped rows, for the next radius. Otherwise an inexact run samples the kept rows to check.
     """
-    stats = dict.fromkeys(RowState, NO_ROWS)
+    sampled = {RowState.PENDING}
+    if settings.keep_points or not settings.exact:
+        sampled.add(RowState.DROPPED if settings.keep_points else RowState.KEPT)
+    stats = {each: StatsBuilder(sampling, each in sampled) for each in RowState}
     for target, item in step(region, items):
-        row_state = item.row_state
-        sampled = row_state is RowState.PENDING or (row_state is RowState.DROPPED and keep_points)
-        stats[row_state] = sampling.add(stats[row_state], item.block, sampled)
-        yield target, item
-    yield region, stats
+        stats[item.row_state].add(item.block)
+        yield target, PointsAtHome.of(item) if item.row_state is at_home else item
+    yield region, {row_state: builder.finish() for row_state, builder in stats.items()}
 
 
 def _stats_in(shard: int, items: Iterator[OutputItem]) -> list[tuple[int, StatsByState]]:

@@ -13,9 +13,9 @@ from diversity_spark.runtime.datasets.passes import BLOCK_BYTES
 from diversity_spark.runtime.datasets.reading import BlockReader, Tally
 from diversity_spark.runtime.datasets.reblocking import reblock
 from diversity_spark.runtime.engines.shards import Item, Producer, Shards
-from diversity_spark.verbs.thin.distributed_net import MarkedShards
 from diversity_spark.verbs.thin.region_tasks import AWAY, NEAREST, MarkedBlock, RowState
-from diversity_spark.verbs.thin.row_stats import NO_ROWS, RowStats, Sampling
+from diversity_spark.verbs.thin.round_output import MarkedShards
+from diversity_spark.verbs.thin.row_stats import RowStats, Sampling, StatsBuilder
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,14 +114,15 @@ def _summarize_shard(
     shard: int,
     items: Iterator[Item],
 ) -> _ShardSummary:
-    stretches, tallies, stats = [], list[Tally](), NO_ROWS
+    stretches, tallies, stats = [], list[Tally](), StatsBuilder(sampling)
     for stretch in open_shard(shard, items):
         rows = 0
         for batch, block in reader.read(stretch, tallies):
-            rows, stats = rows + len(batch), sampling.add(stats, block)
+            rows += len(batch)
+            stats.add(block)
         if rows:
             stretches.append((stretch.first_id, rows, shard))
-    return _ShardSummary(stretches, sum(tallies, Tally()), stats)
+    return _ShardSummary(stretches, sum(tallies, Tally()), stats.finish())
 
 
 def _read_blocks(

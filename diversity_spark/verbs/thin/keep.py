@@ -18,14 +18,10 @@ from diversity_spark.compute.block import GAP, SCORE, Block
 from diversity_spark.compute.geometry.farthest_first import farthest_first
 from diversity_spark.compute.sampling import uniform_sample
 from diversity_spark.verbs.thin.decisions import DECIDED, DISTANCE, KEEPER, FinalNet
-from diversity_spark.verbs.thin.distributed_net import (
-    DistributedNet,
-    MarkedShards,
-    OutputItem,
-    blocks_in_states,
-)
+from diversity_spark.verbs.thin.distributed_net import DistributedNet
 from diversity_spark.verbs.thin.input_summary import InputSummary, split_by_gap
 from diversity_spark.verbs.thin.region_tasks import NEAREST, MarkedBlock, RowState
+from diversity_spark.verbs.thin.round_output import MarkedShards, OutputItem, blocks_in_states
 from diversity_spark.verbs.thin.row_stats import NO_ROWS, RowStats
 
 # The shares of the wanted count that the radii before the last aim to keep. More such steps spread
@@ -100,7 +96,8 @@ def keep_exactly(wanted: int, summary: InputSummary, thin_at: ThinAt) -> FinalNe
         if net.kept > wanted or too_few:
             retries += 1
         else:
-            nets.append(net)
+            # Of the earlier nets only the stats are still needed, so their rows can be freed.
+            nets = [*(each.without_rows() for each in nets), net]
         if nets:
             radius = _next_radius(nets[-1], estimate, wanted, scored)
         else:
@@ -134,15 +131,12 @@ def _extend(
         sample = dropped.sample.take(np.flatnonzero(dropped.sample.tags[GAP] >= radius))
         nbytes = dropped.nbytes * len(sample) // len(dropped.sample)
         pending = replace(dropped, nbytes=nbytes, sample=sample)
-    read_all, read_kept = (
-        partial(_mark_again, radius, set_keepers),
-        partial(blocks_in_states, kept_states),
-    )
+    read_all = partial(_mark_again, radius, set_keepers)
     return thin_at(
         radius,
-        rows=[MarkedShards(output, read_all) for output in net.outputs],
+        rows=[MarkedShards(output.with_points(*DECIDED), read_all) for output in net.outputs],
         pending=pending,
-        halo_rows=[MarkedShards(output, read_kept) for output in net.outputs],
+        halo_rows=[output.rows(*kept_states) for output in net.outputs],
         halo=net.stats(*kept_states),
     )
 

@@ -18,17 +18,12 @@ from diversity_spark.compute.geometry.nets.sweep import sweep
 from diversity_spark.compute.geometry.pairwise import distance_bands
 from diversity_spark.compute.sampling import uniform_sample
 from diversity_spark.runtime.engines.shards import Item, Producer
-from diversity_spark.verbs.thin.decisions import Decisions, concat_decisions, decisions_in
-from diversity_spark.verbs.thin.distributed_net import MarkedShards, blocks_in_states
+from diversity_spark.verbs.thin.decisions import Decisions, FinalNet, concat_decisions, decisions_in
 from diversity_spark.verbs.thin.input_summary import InputSummary
-from diversity_spark.verbs.thin.region_tasks import (
-    AWAY,
-    MarkedBlock,
-    RowState,
-    SweepSettings,
-    near_halo_rows,
-)
-from diversity_spark.verbs.thin.row_stats import NO_ROWS, RowStats, Sampling
+from diversity_spark.verbs.thin.near_rows import SweepSettings, near_halo_rows
+from diversity_spark.verbs.thin.region_tasks import AWAY, MarkedBlock, RowState
+from diversity_spark.verbs.thin.round_output import MarkedShards, blocks_in_states
+from diversity_spark.verbs.thin.row_stats import RowStats, Sampling, StatsBuilder
 
 # How many kept rows are checked against all other kept rows. One miss among them is 0.05%.
 CHECKED_ROWS = 2000
@@ -41,14 +36,19 @@ _PROBES, _MOST_COMPARED = 512, 16_384
 _EXAMPLES = 10
 
 
-def missed_share(sources: Sequence[MarkedShards], settings: SweepSettings, seed: int) -> float:
+def missed_share(final: FinalNet, settings: SweepSettings, seed: int) -> float:
     """The share of kept rows with another kept row too near, measured on a seeded sample."""
-    sampling, parts = Sampling(seed, CHECKED_ROWS), []
-    for shards, read in sources:
-        task = partial(_sample_kept, read, sampling.for_one_of(shards.count))
-        parts += shards.collect(task, "Sampling the kept rows")
+    sources, sampling = final.sources(RowState.KEPT), Sampling(seed, CHECKED_ROWS)
+    parts = [final.net.stats(RowState.KEPT)]
+    if settings.keep_points or len(parts[0].sample or ()) < min(CHECKED_ROWS, parts[0].rows):
+        # The rounds' own sample of the kept rows is missing, or too small.
+        parts = []
+        for shards, read in sources:
+            task = partial(_sample_kept, read, sampling.for_one_of(shards.count))
+            parts += shards.collect(task, "Sampling the kept rows")
     if not (sample := sampling.merge(parts).sample):
         return 0.0
+    sample = _with_group_only(sample)
     settings = replace(settings, exact=True)
     missed = _near_each_other(sample, settings)
     for shards, read in sources:
@@ -77,16 +77,20 @@ def _kept_blocks(
 ) -> Iterator[Block]:
     """A shard's kept rows with only their GROUP tag, as the other tags differ between rounds."""
     for _, block in blocks_in_states((RowState.KEPT,), shard, read(shard, items)):
-        yield replace(block, tags={name: tag for name, tag in block.tags.items() if name == GROUP})
+        yield _with_group_only(block)
+
+
+def _with_group_only(block: Block) -> Block:
+    return replace(block, tags={name: tag for name, tag in block.tags.items() if name == GROUP})
 
 
 def _sample_kept(
     read: Producer[Item, MarkedBlock], sampling: Sampling, shard: int, items: Iterator[Item]
 ) -> RowStats:
-    stats = NO_ROWS
+    stats = StatsBuilder(sampling)
     for block in _kept_blocks(read, shard, items):
-        stats = sampling.add(stats, block)
-    return stats
+        stats.add(block)
+    return stats.finish()
 
 
 def _near_kept(

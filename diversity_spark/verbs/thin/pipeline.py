@@ -1,8 +1,9 @@
 """The stages of `thin`, from an open dataset to a decision on each row and the report's facts."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,20 +16,28 @@ from diversity_spark.compute.block import GROUP, Block
 from diversity_spark.compute.geometry.nets import spatial_hash
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.tagging import tagger_of, with_tags
+from diversity_spark.runtime.engines.shards import Item, Producer
 from diversity_spark.verbs.thin.decisions import FinalNet
-from diversity_spark.verbs.thin.distributed_net import DistributedNet, MarkedShards, build_net
+from diversity_spark.verbs.thin.distributed_net import DistributedNet, build_net, regions_needed
 from diversity_spark.verbs.thin.input_summary import InputSummary, summarize_input
 from diversity_spark.verbs.thin.keep import keep_exactly
 from diversity_spark.verbs.thin.measures import missed_share
-from diversity_spark.verbs.thin.region_tasks import RowState, SweepSettings
+from diversity_spark.verbs.thin.near_rows import SweepSettings
+from diversity_spark.verbs.thin.region_tasks import MarkedBlock, RowState
+from diversity_spark.verbs.thin.regions import cells_for_regions
+from diversity_spark.verbs.thin.round_output import MarkedShards
 from diversity_spark.verbs.thin.row_stats import NO_ROWS, RowStats, Sampling
+from diversity_spark.verbs.thin.voronoi import VoronoiCells
 
 # For each effort, the largest `exact_work` at which a run is still exact. The limit for `normal` is
 # about a minute on one core.
-EXACT_WORK = {"fast": 1e11, "normal": 1e13, "best": np.inf}
+EXACT_WORK = {"fast": 1e11, "normal": 1.5e13, "best": np.inf}
 # The size of the sample from which regions are cut: at least this many rows in all, and this many
 # for each region. With that many rows for each, few regions get twice their share of the input.
 _MIN_SAMPLE_ROWS, _SAMPLE_ROWS_PER_REGION = 4096, 32
+# An input of at least this many regions gets a first sample of up to this many rows, which is
+# enough for k-means to find its cells.
+_REGIONS_FOR_CELLS, _ROWS_FOR_CELLS = 3, 16_384
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +62,7 @@ def thin_dataset(dataset: Dataset, options: Options, watch: Stopwatch) -> Thinne
         _check_keep(options, dataset.input.known_rows, "rows")
     with watch.phase("survey"):
         sampling = _sampling_for(dataset, options)
-        summary = summarize_input(dataset, sampling)
+        summary = summarize_input(dataset, _first_sampling(sampling, dataset))
         wanted = _most_kept(summary.stats.rows, options)
     with watch.phase("thin"):
         builder = _NetBuilder.of(summary.stats, wanted, sampling, options)
@@ -66,7 +75,7 @@ def thin_dataset(dataset: Dataset, options: Options, watch: Stopwatch) -> Thinne
     is_exact, missed = settings.exact or not settings.radius, 0.0
     if not is_exact:
         with watch.phase("check"):
-            missed = missed_share(sources, settings, options.seed)
+            missed = missed_share(final, settings, options.seed)
     facts = {
         **_row_counts(summary, final.kept),
         "min_distance": settings.radius,
@@ -88,6 +97,17 @@ def _sampling_for(dataset: Dataset, options: Options) -> Sampling:
     wanted = max(_MIN_SAMPLE_ROWS, _SAMPLE_ROWS_PER_REGION * (options.partitions or 1))
     fitting = max(64, options.memory // dataset.row_bytes)
     return Sampling(options.seed, min(wanted, fitting), options.memory, _SAMPLE_ROWS_PER_REGION)
+
+
+def _first_sampling(sampling: Sampling, dataset: Dataset) -> Sampling:
+    """The sampling of the first pass, which is larger if the rows may need k-means cells."""
+    rows, memory = dataset.input.estimated_rows, sampling.region_bytes
+    if rows is not None and rows * dataset.row_bytes < _REGIONS_FOR_CELLS * memory:
+        return sampling
+    wanted = min(_ROWS_FOR_CELLS, memory // 8 // dataset.row_bytes)
+    # With a seed of its own, the rows that cells are fitted to are not those that are checked
+    # later.
+    return replace(sampling, seed=sampling.seed ^ 1, min_rows=max(sampling.min_rows, wanted))
 
 
 def _most_kept(usable_rows: int, options: Options) -> int:
@@ -138,9 +158,23 @@ class _NetBuilder:
     ) -> DistributedNet:
         """Build the net at `radius`. The arguments are those of `keep.ThinAt`."""
         settings = replace(self.settings, radius=radius)
+        # Rows that come from an earlier net have their cells already.
+        if not settings.exact and not halo_rows and pending.sample:
+            wanted = max(regions_needed(settings, pending), self.min_regions)
+            if found := cells_for_regions(pending.sample, wanted, radius):
+                cells, pending = found[0], replace(pending, sample=found[1])
+                rows = [
+                    MarkedShards(shards, partial(_in_cells, cells, read)) for shards, read in rows
+                ]
         net = build_net(settings, rows, pending, halo_rows, halo, self.sampling, self.min_regions)
-        self.regions_by_round.extend(output.count for output in net.outputs)
+        self.regions_by_round.extend(output.shards.count for output in net.outputs)
         return net
+
+
+def _in_cells(
+    cells: VoronoiCells, read: Producer[Item, MarkedBlock], shard: int, items: Iterator[Item]
+) -> Iterator[MarkedBlock]:
+    return (MarkedBlock(row_state, cells.tagged(block)) for row_state, block in read(shard, items))
 
 
 def exact_work(sample: Block, rows: int, kept: int) -> float:

@@ -4,7 +4,7 @@ A row's state between shuffles is a `RowState`. Within a task, the sweep tracks 
 are defined in `compute/geometry/nets/states.py`.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import partial
@@ -16,20 +16,33 @@ import numpy as np
 from diversity_spark.common.progress import announce
 from diversity_spark.compute.block import GAP, GROUP, SCORE, Block, join
 from diversity_spark.compute.geometry.nets import states as state
-from diversity_spark.compute.geometry.nets.sweep import sweep
-from diversity_spark.compute.geometry.pairwise import measure_to
-from diversity_spark.compute.metrics.points import Dense, Points
-from diversity_spark.runtime.datasets.reblocking import reblock
+from diversity_spark.compute.geometry.products import is_wide
+from diversity_spark.compute.kernels.threads import bands
+from diversity_spark.compute.metrics.points import Positions, no_points
+from diversity_spark.runtime.datasets.passes import BLOCK_BYTES
+from diversity_spark.runtime.datasets.reblocking import BlockBuffer
+from diversity_spark.verbs.thin.halo_codes import HaloCodes
+from diversity_spark.verbs.thin.near_rows import (
+    SweepSettings,
+    by_priority,
+    gaps_to_keepers,
+    near_halo_rows,
+    sweep_block,
+)
 from diversity_spark.verbs.thin.regions import Regions
+from diversity_spark.verbs.thin.voronoi import CELLS
 
 # A dropped row's NEAREST tag is the id of the kept row that was found near it, and its GAP tag is
 # their distance. NEAREST has the value AWAY if the near row is an --away-from row.
 NEAREST, AWAY = "nearest", -1
-# Tags that a row carries only from `propose` to `resolve`: its state in the sweep, and the position
-# of its keeper among the region's rows.
+# The tags that `propose` sends to `resolve`: a row's state in the sweep, and the position of its
+# keeper among the rows of that sweep. If halo rows were met, NEAREST and GAP are sent too.
 _STATE, _KEEPER_AT = "state", "keeper at"
 # The size of an item in a shuffle. It is small because Spark holds many items at once.
 _ITEM_BYTES = 4 * 2**20
+# A task routes its rows in blocks of this many bytes for each region, so that the items that it
+# sends are not tiny.
+_BYTES_PER_REGION = 2**17
 
 
 class RowState(Enum):
@@ -37,6 +50,8 @@ class RowState(Enum):
 
     PENDING = auto()  # Neither kept nor dropped yet.
     HALO = auto()  # A copy of a row of another region or round, which may drop rows here.
+    PROPOSED = auto()  # A pending row's tags, on their way from `propose` to `resolve`.
+    ASKING = auto()  # A copy of a pending row, which asks for the kept rows near it.
     KEPT = auto()
     KEPT_EARLIER = auto()  # Kept at a larger radius.
     DROPPED = auto()
@@ -49,67 +64,19 @@ class MarkedBlock(NamedTuple):
     block: Block
 
 
-@dataclass(frozen=True)
-class SweepSettings:
-    """The settings that all regions share at one radius.
+def as_items(
+    row_state: RowState, block: Block, settings: SweepSettings, rows: np.ndarray | None = None
+) -> Iterator[MarkedBlock]:
+    """Cut `block`, or its `rows`, into items for a shuffle.
 
-    Two rows that are nearer than `radius` cannot both be kept, though a sweep that is not `exact`
-    may miss such a pair. A task holds about `memory` bytes of rows. With `keep_points`, dropped
-    rows retain their points and tags, because a smaller radius may yet keep them.
+    What rows in `row_state` no longer need is left out.
     """
-
-    radius: float
-    exact: bool
-    memory: int
-    keep_points: bool = False
-
-
-def as_items(row_state: RowState, block: Block, settings: SweepSettings) -> Iterator[MarkedBlock]:
-    """Cut `block` into items for a shuffle, leaving out what rows in `row_state` no longer need."""
     if row_state is RowState.DROPPED and not settings.keep_points:
         tags = {name: block.tags[name] for name in (NEAREST, GAP)}
-        block = Block(_no_points(block.points), block.ids, tags=tags)
+        block = Block(no_points(block.points), block.ids, tags=tags)
     step = max(1, len(block) * _ITEM_BYTES // max(block.nbytes, 1))
-    return (
-        MarkedBlock(row_state, block.take(slice(start, start + step)))
-        for start in range(0, len(block), step)
-    )
-
-
-def by_priority(block: Block) -> np.ndarray:
-    """The positions of the rows, in the order in which a sweep visits them.
-
-    The highest score comes first. Without scores the largest GAP comes first, if the rows have that
-    tag. Ties go to the lower id.
-    """
-    priorities = block.tags.get(SCORE, block.tags.get(GAP))
-    if priorities is None:
-        return np.argsort(block.ids, kind="stable")
-    return np.lexsort((block.ids, -priorities))
-
-
-def near_halo_rows(
-    block: Block, halo: Iterable[Block], settings: SweepSettings, any_score: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each row of `block`, the id of a near `halo` row of its group, and their distance.
-
-    A row that has none gets -1 and infinity. If the rows have scores, a halo row counts only if it
-    comes before the row in `by_priority`, unless `any_score` is set.
-    """
-    ids, gaps = np.full(len(block), -1), np.full(len(block), np.inf)
-    for chunk in reblock(halo, settings.memory // 2):
-        unmatched = np.flatnonzero(ids < 0)
-        both = join([chunk, block if len(unmatched) == len(block) else block.take(unmatched)])
-        states = np.repeat(
-            np.array([state.KEPT, state.PASSIVE], np.int8), [len(chunk), len(unmatched)]
-        )
-        order = by_priority(both) if SCORE in both.tags and not any_score else np.arange(len(both))
-        groups = both.tags.get(GROUP)
-        keepers = sweep(both.points, settings.radius, states, order, groups, settings.exact)
-        near = np.flatnonzero(keepers >= 0)
-        rows = unmatched[near - len(chunk)]
-        ids[rows], gaps[rows] = both.ids[keepers[near]], _gaps(both.points, keepers)[near]
-    return ids, gaps
+    for band in bands(len(block if rows is None else rows), step):
+        yield MarkedBlock(row_state, block.take(band if rows is None else rows[band]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,18 +86,25 @@ class Round:
     If the round `is_first` at its radius, the halo rows that `propose` receives were kept at a
     larger radius, and they drop any near row whatever its score. In later rounds they were kept in
     the round before. `last_candidate` is the score and the id of the worst row that this round may
-    keep, if there is such a limit.
+    keep, if there is such a limit. `codes` shrink the rows that cross the round's borders.
     """
 
     settings: SweepSettings
     regions: Regions
     is_first: bool
     last_candidate: tuple[float, int] | None
+    codes: HaloCodes
 
     @property
     def has_borders(self) -> bool:
         """Whether rows of different regions can conflict. If not, `propose` is the only step."""
         return self.regions.count > 1 and self.settings.radius > 0
+
+    @property
+    def routed_bytes(self) -> int:
+        """The size of the blocks that a task divides among the regions."""
+        wanted = max(BLOCK_BYTES, self.regions.count * _BYTES_PER_REGION)
+        return min(wanted, self.settings.memory // 2)
 
     def propose(
         self, region: int, items: Iterator[MarkedBlock]
@@ -140,56 +114,113 @@ class Round:
         Without scores, the candidates are the rows that a sweep of this region keeps. With scores,
         the sweep waits for `resolve`, and every row up to `last_candidate` is a candidate.
         """
-        own, halo = list[Block](), list[MarkedBlock]()
-        yield from _sent_to(region, _read_until_halo(items, own, halo))
+        own, halo = region_buffer(self.settings), list[MarkedBlock]()
+        for item in _read_until_halo(items, own, halo):
+            # Decided rows pass through in the last step.
+            if not self.has_borders:
+                yield region, item
         if not own:
             return
-        block, settings = _join_and_clear(own), self.settings
+        whole, settings, notes = own.drain(), self.settings, {}
         if halo:
-            ids, gaps = near_halo_rows(block, _blocks(halo, items), settings, self.is_first)
-            yield from _sent_to(region, self._dropped(block, ids, gaps))
-            block = block.take(np.flatnonzero(ids < 0))
+            found = near_halo_rows(whole, _blocks(halo, items), settings, self.is_first)
+            notes[NEAREST], notes[GAP] = found
+        rows, block = _not_dropped(whole, notes)
         states, keepers = self._first_states(block), np.full(len(block), -1)
         if SCORE not in block.tags or not self.has_borders:
             keepers = self._sweep(block, states)
         if not self.has_borders:
+            yield from _sent_to(region, self._dropped_by_halo(whole, notes))
             yield from _sent_to(region, self._output(block, states, keepers))
             return
-        tagged = replace(block, tags={**block.tags, _STATE: states, _KEEPER_AT: keepers})
-        yield from _sent_to(region, as_items(RowState.PENDING, tagged, settings))
-        for target, rows in self.regions.within_reach(as_halo(block).take(_candidates(states))):
-            # Without scores any order of the rows will do. The lower region's rows are taken to
-            # come first, so only higher regions need the candidates.
-            if target > region or (target < region and SCORE in block.tags):
-                yield from _sent_to(target, as_items(RowState.HALO, rows, settings))
+        for name, tag in ((_STATE, states), (_KEEPER_AT, keepers)):
+            notes[name] = np.zeros(len(whole), tag.dtype)
+            notes[name][rows] = tag
+        proposed = Block(no_points(whole.points), whole.ids, tags=notes)
+        yield from _sent_to(region, as_items(RowState.PROPOSED, proposed, settings))
+        # Without scores any order of the rows will do. The lower region's rows are taken to come
+        # first, so only higher regions need the candidates.
+        needs = np.arange(self.regions.count) > region
+        needs[:region] = SCORE in block.tags
+        yield from self.copies(RowState.HALO, block, _candidates(states), needs)
 
     def resolve(
         self, region: int, items: Iterator[MarkedBlock]
     ) -> Iterator[tuple[int, MarkedBlock]]:
         """Keep the candidates that no earlier candidate is near, and drop the rows near them.
 
-        A candidate that is near an earlier one of another region stays pending, and so do the rows
-        whose decisions depend on it.
+        `items` are those that `propose` read, followed by those that it sent. A candidate that may
+        be near an earlier one of another region stays pending, and so do the rows whose decisions
+        depend on it.
         """
-        own, halo = list[Block](), list[MarkedBlock]()
-        yield from _sent_to(region, _read_until_halo(items, own, halo))
-        if not own:
+        own, proposed, halo = region_buffer(self.settings), list[Block](), list[MarkedBlock]()
+        for item in items:
+            if item.row_state is RowState.HALO and proposed:
+                halo.append(item)
+                break
+            if item.row_state is RowState.PENDING:
+                own.add(item.block)
+            elif item.row_state is RowState.PROPOSED:
+                proposed.append(item.block)
+            elif item.row_state is not RowState.HALO:
+                yield region, item
+        if not proposed:
             return
-        block = _join_and_clear(own)
-        states, keepers = block.tags[_STATE].copy(), block.tags[_KEEPER_AT]
-        block = block.without(_STATE).without(_KEEPER_AT)
-        candidates = _candidates(states)
-        near_ids = near_halo_rows(
-            block.take(candidates), _blocks(halo, items), self.settings, any_score=False
-        )[0]
-        in_conflict = candidates[near_ids >= 0]
+        block, notes = own.drain(), join(proposed).tags
+        yield from _sent_to(region, self._dropped_by_halo(block, notes))
+        rows, block = _not_dropped(block, notes)
+        states, keepers = notes[_STATE][rows].copy(), notes[_KEEPER_AT][rows].copy()
+        near = self.may_be_near(block, _blocks(halo, items), False, _candidates(states))
         if SCORE in block.tags:
-            states[in_conflict] = state.EXPOSED
+            states[near] = state.EXPOSED
             keepers = self._sweep(block, states)
         else:
-            states[in_conflict] = state.UNDECIDED
-            states[(keepers >= 0) & (states[keepers] == state.UNDECIDED)] = state.UNDECIDED
+            states[near] = state.UNDECIDED
+            orphans = np.flatnonzero((keepers >= 0) & (states[keepers] == state.UNDECIDED))
+            states[orphans] = state.UNDECIDED
+            if is_wide(block.points):
+                self._find_other_keepers(block, orphans, states, keepers)
         yield from _sent_to(region, self._output(block, states, keepers))
+
+    def copies(
+        self, row_state: RowState, block: Block, rows: np.ndarray, needs: np.ndarray
+    ) -> Iterator[tuple[int, MarkedBlock]]:
+        """Send coded copies of some `rows` to each region in their reach that `needs` them."""
+        step = max(1, len(block) * self.routed_bytes // max(block.nbytes, 1))
+        for start in range(0, len(rows) if needs.any() else 0, step):
+            part = as_halo(block).take(rows[start : start + step])
+            reached = [
+                (target, own) for target, own in self.regions.reached_by(part) if needs[target]
+            ]
+            for target, sent in self.codes.encode(part, reached):
+                yield from _sent_to(target, as_items(row_state, sent, self.settings))
+
+    def may_be_near(
+        self, block: Block, copies: Iterable[Block], any_score: bool, rows: np.ndarray | None = None
+    ) -> np.ndarray:
+        """A mask that has every row of `block` that is near one of the rows that `copies` sent."""
+        settings = replace(self.settings, radius=self.settings.radius + self.codes.margin)
+        return (
+            near_halo_rows(block, map(self.codes.decode, copies), settings, any_score, rows)[0] >= 0
+        )
+
+    def _find_other_keepers(
+        self, block: Block, orphans: np.ndarray, states: np.ndarray, keepers: np.ndarray
+    ) -> None:
+        """Drop the rows at `orphans`, whose keepers must wait, if another kept row is near them.
+
+        That spares them a further shuffle. It pays only if they outnumber the kept rows.
+        """
+        kept = np.flatnonzero(states == state.KEPT)
+        if len(orphans) > len(kept) > 0:
+            halo = replace(block.take(kept), ids=kept)
+            found = near_halo_rows(block, [halo], self.settings, True, orphans)[0]
+            states[found >= 0], keepers[found >= 0] = state.DROPPED, found[found >= 0]
+
+    def _dropped_by_halo(
+        self, block: Block, notes: Mapping[str, np.ndarray]
+    ) -> Iterator[MarkedBlock]:
+        return self._dropped(block, notes[NEAREST], notes[GAP]) if NEAREST in notes else iter(())
 
     def _first_states(self, block: Block) -> np.ndarray:
         """The states before a sweep: OPEN, or PASSIVE for rows worse than `last_candidate`."""
@@ -201,47 +232,57 @@ class Round:
 
     def _sweep(self, block: Block, states: np.ndarray) -> np.ndarray:
         """Update `states` by a greedy sweep, and return each row's keeper's position, or -1."""
-        radius, exact, groups = self.settings.radius, self.settings.exact, block.tags.get(GROUP)
         # With several regions, the engine shows progress by counting the finished ones.
         progress = None
         if self.regions.count == 1:
             progress = partial(announce, "Comparing rows", total=len(block))
-        return sweep(block.points, radius, states, by_priority(block), groups, exact, progress)
+        return sweep_block(block, self.settings, states, by_priority(block), progress)
 
     def _output(
         self, block: Block, states: np.ndarray, keepers: np.ndarray
     ) -> Iterator[MarkedBlock]:
         """The region's rows as KEPT, DROPPED or PENDING, according to their states in the sweep."""
-        kept = block.take(np.flatnonzero(states == state.KEPT))
+        kept = np.flatnonzero(states == state.KEPT)
         if self.settings.keep_points:
             # --keep drops its surplus from the end, so the best rows must come first.
-            kept = kept.take(by_priority(kept))
-        yield from as_items(RowState.KEPT, kept, self.settings)
-        ids = np.where(states == state.DROPPED, block.ids[keepers], -1)
-        yield from self._dropped(block, ids, _gaps(block.points, keepers))
+            kept = kept[by_priority(replace(block, points=no_points(block.points)).take(kept))]
+        yield from as_items(RowState.KEPT, block, self.settings, kept)
+        dropped = np.flatnonzero(states == state.DROPPED)
+        ids, gaps = np.full(len(block), -1), np.empty(len(block))
+        ids[dropped], gaps[dropped] = (
+            block.ids[keepers[dropped]],
+            gaps_to_keepers(block.points, dropped, block.points, keepers[dropped]),
+        )
+        yield from self._dropped(block, ids, gaps)
         pending = np.flatnonzero(np.isin(states, (state.UNDECIDED, state.PASSIVE)))
-        yield from as_items(RowState.PENDING, block.take(pending), self.settings)
+        yield from as_items(RowState.PENDING, block, self.settings, pending)
 
     def _dropped(self, block: Block, ids: np.ndarray, gaps: np.ndarray) -> Iterator[MarkedBlock]:
         """The rows whose entry in `ids` names a keeper, as DROPPED and tagged with that keeper."""
         block = replace(block, tags={**block.tags, NEAREST: ids, GAP: gaps})
-        if not self.settings.keep_points:
-            block = replace(block, points=_no_points(block.points))
-        return as_items(RowState.DROPPED, block.take(np.flatnonzero(ids >= 0)), self.settings)
+        return as_items(RowState.DROPPED, block, self.settings, np.flatnonzero(ids >= 0))
 
 
 def as_halo(block: Block) -> Block:
-    """The rows with only the tags that halo rows need, which are the score and the group."""
-    tags = {name: tag for name, tag in block.tags.items() if name in (SCORE, GROUP)}
+    """The rows with only the tags that halo rows need, which are the score, group and cells."""
+    tags = {name: tag for name, tag in block.tags.items() if name in (SCORE, GROUP, CELLS)}
     return Block(block.points, block.ids, tags=tags)
 
 
+def _not_dropped(block: Block, notes: Mapping[str, np.ndarray]) -> tuple[Positions, Block]:
+    """The positions of the rows for which `notes` name no near halo row, and those rows."""
+    if NEAREST not in notes:
+        return slice(None), block
+    rows = np.flatnonzero(notes[NEAREST] < 0)
+    return rows, block.take(rows)
+
+
 def _read_until_halo(
-    items: Iterator[MarkedBlock], own: list[Block], halo: list[MarkedBlock]
+    items: Iterator[MarkedBlock], own: BlockBuffer, halo: list[MarkedBlock]
 ) -> Iterator[MarkedBlock]:
     """Read `items` up to the first halo item, and append that item to `halo`.
 
-    The blocks of pending rows are appended to `own`. Rows that are already decided only pass
+    The blocks of pending rows are added to `own`. Rows that are already decided only pass
     through the region, so they are yielded. The remaining halo items are left unread in `items`.
     """
     for item in items:
@@ -249,7 +290,7 @@ def _read_until_halo(
             halo.append(item)
             return
         if item.row_state is RowState.PENDING:
-            own.append(item.block)
+            own.add(item.block)
         else:
             yield item
 
@@ -262,26 +303,11 @@ def _blocks(*items: Iterable[MarkedBlock]) -> Iterator[Block]:
     return (item.block for item in chain(*items))
 
 
-def _join_and_clear(blocks: list[Block]) -> Block:
-    """Join `blocks`, and empty the list so that their memory is freed."""
-    block = join(blocks)
-    blocks.clear()
-    return block
+def region_buffer(settings: SweepSettings) -> BlockBuffer:
+    """A buffer for a region's rows. Regions are cut from a sample, so one may get too many."""
+    return BlockBuffer(2 * settings.memory)
 
 
 def _candidates(states: np.ndarray) -> np.ndarray:
     """The positions of the rows that this round may keep."""
     return np.flatnonzero(np.isin(states, (state.KEPT, state.OPEN)))
-
-
-def _no_points(points: Points) -> Points:
-    """Placeholders for `points` that have no coordinates, and so take no memory."""
-    return Dense(points.metric, np.empty((len(points), 0)))
-
-
-def _gaps(points: Points, keepers: np.ndarray) -> np.ndarray:
-    """Each point's distance to the point at its position in `keepers`, or to itself for -1."""
-    gaps = np.empty(len(points))
-    others = np.where(keepers < 0, np.arange(len(points)), keepers)
-    measure_to(points.view, points.view, others, gaps)
-    return gaps

@@ -18,7 +18,7 @@ from diversity_spark.compute.block import GROUP, Block
 from diversity_spark.compute.geometry.farthest_first import farthest_first
 from diversity_spark.compute.geometry.pairwise import pairwise
 from diversity_spark.compute.metrics.points import Points
-from diversity_spark.verbs.thin.voronoi import Voronoi
+from diversity_spark.verbs.thin.voronoi import CELLS, Voronoi, VoronoiCells
 
 # How many pairs of pivots are tried for a node, and on at most how many rows of the sample.
 _PIVOT_TRIES, _TRIAL_ROWS = 4, 512
@@ -28,6 +28,8 @@ _MOST_IMBALANCE = 1.25
 # In an inexact run, a margin is this many times the root mean square of the difference in key that
 # is expected between two rows one radius apart.
 _DEVIATIONS = 2.5
+# A cell's margin is this many times a hyperplane's, since a pair may cross any of many bisectors.
+_WIDER_FOR_CELLS = 1.5
 # For more regions than this, an inexact run uses Voronoi cells instead of hyperplanes. They take
 # longer to build, but each row is sent to far fewer regions.
 _MOST_BY_HYPERPLANES = 3
@@ -66,7 +68,8 @@ class Regions:
         """About `wanted` regions for the rows from which the uniform `sample` was drawn.
 
         If `exact`, every margin is the whole `radius`. Otherwise a margin is only as wide as the
-        keys of two near rows are likely to differ, so a few near pairs may be missed.
+        keys of two near rows are likely to differ, so a few near pairs may be missed. Rows
+        that are tagged with their cells get regions of cells.
         """
         if sample is None or min(wanted, len(sample)) < 2:
             return cls(1, 0)
@@ -77,22 +80,41 @@ class Regions:
 
     def by_region(self, block: Block) -> Iterator[tuple[int, Block]]:
         """Pairs of a region and the rows of `block` that belong to it. Each row occurs once."""
-        return _descend(self.root, block, with_margins=False)
+        parts = _descend(self.root, block, np.arange(len(block)), with_margins=False)
+        return ((region, block.take(rows)) for region, rows in parts)
 
     def within_reach(self, block: Block) -> Iterator[tuple[int, Block]]:
         """Pairs of a region and the rows of `block` that may be near a row of that region."""
-        return _descend(self.root, block, with_margins=True)
+        return ((region, block.take(rows)) for region, rows in self.reached_by(block))
+
+    def reached_by(self, block: Block) -> Iterator[tuple[int, np.ndarray]]:
+        """As `within_reach`, but with the rows' positions in `block`."""
+        return _descend(self.root, block, np.arange(len(block)), with_margins=True)
 
 
-def _descend(node: _Node, block: Block, with_margins: bool) -> Iterator[tuple[int, Block]]:
-    """Pass the rows down the tree. If `with_margins`, a row near a cut goes down both sides."""
-    if not len(block):
+def cells_for_regions(
+    sample: Block, wanted: int, radius: float
+) -> tuple[VoronoiCells, Block] | None:
+    """`VoronoiCells.of` for an inexact run of `wanted` regions, or None if hyperplanes will do."""
+    if min(wanted, len(sample)) <= _MOST_BY_HYPERPLANES or not radius:
+        return None
+    margin = _TreeBuilder(radius, _neighbours(sample.points), count()).pivots(sample.points)[1]
+    return VoronoiCells.of(sample, wanted, radius, min(_WIDER_FOR_CELLS * margin, radius))
+
+
+def _descend(
+    node: _Node, whole: Block, rows: np.ndarray, with_margins: bool
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Pass the `rows` of `whole` down the tree. With margins, one near a cut goes both ways."""
+    if not len(rows):
         return
     if isinstance(node, int):
-        yield node, block
+        yield node, rows
         return
+    block = whole if len(rows) == len(whole) else whole.take(rows)
     if isinstance(node, Voronoi):
-        yield from node.within_reach(block) if with_margins else node.by_region(block)
+        parts = node.within_reach(block) if with_margins else node.by_region(block)
+        yield from ((region, rows[own]) for region, own in parts)
         return
     keys, rounding = (
         (block.tags[GROUP], 0) if node.pivots is None else _keys(block.points, node.pivots)
@@ -103,8 +125,8 @@ def _descend(node: _Node, block: Block, with_margins: bool) -> Iterator[tuple[in
     else:
         lower = (keys < node.cut) | ((keys == node.cut) & (block.ids <= node.tie))
         upper = ~lower
-    yield from _descend(node.lower, block.take(np.flatnonzero(lower)), with_margins)
-    yield from _descend(node.upper, block.take(np.flatnonzero(upper)), with_margins)
+    yield from _descend(node.lower, whole, rows[lower], with_margins)
+    yield from _descend(node.upper, whole, rows[upper], with_margins)
 
 
 def _keys(points: Points, pivots: Points) -> tuple[np.ndarray, np.ndarray]:
@@ -150,13 +172,13 @@ class _TreeBuilder:
         if group_cut := self._between_groups(sample, wanted):
             size, lower = group_cut
             pivots, margin, keys = None, 0.0, sample.tags[GROUP]
-        elif self.neighbours and wanted > _MOST_BY_HYPERPLANES:
+        elif CELLS in sample.tags and wanted > _MOST_BY_HYPERPLANES:
             first, *_ = islice(self.numbers, wanted)
-            return Voronoi.of(sample, wanted, self.radius, self._pivots(sample.points)[1], first)
+            return Voronoi.of(sample, wanted, first)
         else:
             lower = wanted // 2
             size = len(sample) * lower // wanted
-            pivots, margin = self._pivots(sample.points)
+            pivots, margin = self.pivots(sample.points)
             keys = _keys(sample.points, pivots)[0]
         order = np.lexsort((sample.ids, keys))
         tie = np.iinfo(np.int64).max if pivots is None else int(sample.ids[order[size - 1]])
@@ -179,7 +201,7 @@ class _TreeBuilder:
         fullest = max(size / lower, (len(sample) - size) / (wanted - lower))
         return (size, lower) if fullest <= _MOST_IMBALANCE * len(sample) / wanted else None
 
-    def _pivots(self, points: Points) -> tuple[Points, float]:
+    def pivots(self, points: Points) -> tuple[Points, float]:
         """Two pivots and their margin.
 
         A few pairs of far-apart points are tried, and the pair whose margin holds the fewest rows

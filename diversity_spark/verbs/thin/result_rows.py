@@ -31,9 +31,9 @@ from diversity_spark.verbs.thin.decisions import (
     decisions_in,
     rows_of,
 )
-from diversity_spark.verbs.thin.distributed_net import MarkedShards
 from diversity_spark.verbs.thin.input_summary import InputSummary, RowLocations
 from diversity_spark.verbs.thin.region_tasks import RowState
+from diversity_spark.verbs.thin.round_output import MarkedShards
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,14 +40,6 @@ class Sampling:
     region_bytes: int = 1
     rows_per_region: int = 0
 
-    def add(self, stats: RowStats, block: Block, sampled: bool = True) -> RowStats:
-        """`stats` with the rows of `block` added. They join the sample only if `sampled`."""
-        gaps = block.tags.get(GAP, np.empty(0))
-        largest_gap = float(np.max(gaps, where=np.isfinite(gaps), initial=0.0))
-        sample = block.take(np.flatnonzero(self._keys(block) <= stats.max_key)) if sampled else None
-        added = RowStats(len(block), block.nbytes, largest_gap, sample, stats.max_key)
-        return self.merge([stats, added])
-
     def merge(self, parts: list[RowStats]) -> RowStats:
         """The stats of the rows of all `parts`, with the sample cut down to the size it needs."""
         total = RowStats(
@@ -59,7 +51,7 @@ class Sampling:
         if not (samples := [part.sample for part in parts if part.sample]):
             return total
         sample = join(samples)
-        keys, max_key = self._keys(sample), total.max_key
+        keys, max_key = self.keys(sample), total.max_key
         if len(keys) > self.min_rows:
             rate = self.rows_per_region * total.nbytes / total.rows / self.region_bytes
             # A tiny --memory must not make the sample the whole input.
@@ -75,5 +67,30 @@ class Sampling:
         """
         return replace(self, min_rows=min(self.min_rows, 2 * self.min_rows // shards + 1))
 
-    def _keys(self, block: Block) -> np.ndarray:
+    def keys(self, block: Block) -> np.ndarray:
+        """Each row's random key."""
         return np.asarray(scramble(block.ids, self.seed) * 2.0**-64)
+
+
+class StatsBuilder:
+    """Gathers the `RowStats` of one block after another, with a sample if `is_sampled`."""
+
+    def __init__(self, sampling: Sampling, is_sampled: bool = True) -> None:
+        self._sampling, self._is_sampled = sampling, is_sampled
+        self._parts, self._room = [NO_ROWS], sampling.min_rows
+
+    def add(self, block: Block) -> None:
+        gaps, max_key, sample = block.tags.get(GAP, np.empty(0)), self._parts[0].max_key, None
+        largest_gap = float(np.max(gaps, where=np.isfinite(gaps), initial=0.0))
+        if self._is_sampled:
+            sample = block.take(np.flatnonzero(self._sampling.keys(block) <= max_key))
+            self._room -= len(sample)
+        self._parts.append(RowStats(len(block), block.nbytes, largest_gap, sample, max_key))
+        # A merge copies the whole sample, so it waits until the sample has doubled.
+        if self._room < 0:
+            self._parts = [stats := self.finish()]
+            self._room = len(stats.sample or ())
+
+    def finish(self) -> RowStats:
+        """The stats of all blocks so far."""
+        return self._sampling.merge(self._parts)

@@ -1,8 +1,9 @@
-"""Regions made of consecutive Voronoi cells, for a run that need not be exact.
+"""Voronoi cells, and regions made of consecutive cells, for a run that need not be exact.
 
 In many dimensions nearly every row is near every hyperplane. A tree of hyperplanes then sends each
 halo row to a number of regions that grows with the input. Here a halo row is sent only to the
-regions of its few nearest cells.
+regions of its few nearest cells. A row's cells are found once, when it is read, and it carries them
+as a tag. They then serve every round, and the searches within regions too.
 """
 
 from collections.abc import Iterator
@@ -12,95 +13,125 @@ import numpy as np
 
 from diversity_spark.algorithms.objectives.mst import spanning_tree
 from diversity_spark.compute.block import Block
-from diversity_spark.compute.geometry.nearest import nearest
-from diversity_spark.compute.geometry.nets.inverted_file import nearest_centers
+from diversity_spark.compute.geometry.k_means import k_means
+from diversity_spark.compute.geometry.nets.inverted_file import UNLISTED, list_cells
 from diversity_spark.compute.geometry.nets.states import OPEN
 from diversity_spark.compute.geometry.nets.sweep import sweep
-from diversity_spark.compute.geometry.pairwise import distance_lookup, measure_to
+from diversity_spark.compute.geometry.pairwise import distance_lookup
 from diversity_spark.compute.identity import scramble
 from diversity_spark.compute.labels import split_by_label
-from diversity_spark.compute.metrics.points import Points, to_common_layout
+from diversity_spark.compute.metrics.points import Points
+
+# The tag that lists a row's nearest cells, as `inverted_file.list_cells` gives them.
+CELLS = "cells"
 
 # The number of centers: at least this many in all, and this many for each region. More centers put
-# fewer rows near a border, but every row is compared with every center.
+# fewer rows in a cell, but every row is compared with every center.
 _MIN_CENTERS, _CENTERS_PER_REGION = 1024, 4
+# The most cells that list a row. Twice as many miss about half as many pairs at a large radius. At
+# a small radius, the margin leaves most rows with far fewer.
+_LISTINGS = 12
+# k-means runs this many rounds, if the sample has this many rows for each center. On sentence
+# embeddings it spares a third of the halo rows.
+_ROUNDS, _ROWS_PER_CENTER = 3, 6
+# The rows of the sample that are kept apart for cutting regions: this share, and this many for each
+# region. The rows that the centers come from would make each cell seem fuller than it is.
+_CUT_SHARE, _CUT_ROWS_PER_REGION = 0.25, 24
+
+
+@dataclass(frozen=True, eq=False)
+class VoronoiCells:
+    """The Voronoi cells of some `centers`.
+
+    A row is listed in another of its nearest cells if it is within `margin` of the bisector between
+    that cell's center and its own.
+    """
+
+    centers: Points
+    margin: float
+
+    @classmethod
+    def of(
+        cls, sample: Block, regions: int, radius: float, margin: float
+    ) -> tuple["VoronoiCells", Block]:
+        """Cells for the rows that `sample` was drawn from, and the tagged rest of the sample."""
+        order = np.argsort(scramble(sample.ids, 0))
+        wanted = max(_MIN_CENTERS, _CENTERS_PER_REGION * regions)
+        most = min(wanted, 1 + len(sample) // 4, UNLISTED)
+        used = len(sample) - max(int(_CUT_SHARE * len(sample)), _CUT_ROWS_PER_REGION * regions)
+        centers = _net_of(sample.points.take(order[:most]), radius)
+        if used >= _ROWS_PER_CENTER * most:
+            centers = k_means(sample.points.take(order[:used]), centers, _ROUNDS)
+        else:
+            used = most
+        cells = cls(_along_tree(centers), margin)
+        return cells, cells.tagged(sample.take(order[used:]))
+
+    def tagged(self, block: Block) -> Block:
+        """The block with the tag `CELLS`."""
+        cells = list_cells(block.points, self.centers, _LISTINGS, 2 * self.margin)
+        return replace(block, tags={**block.tags, CELLS: cells})
 
 
 @dataclass(frozen=True, eq=False)
 class Voronoi:
     """Regions of equally many rows, which are numbered from `first_region`.
 
-    Rows are ordered by their cell, which is the number of their nearest center, and then by id.
-    `cuts` are the rising (cell, id) pairs at which each region but the last ends. A cut may fall
-    within a cell, so even a very large cell does not overfill a region.
-
-    A row reaches another of its nearest cells if it is within `margin` of the bisector between that
-    cell's center and its own.
+    Rows are ordered by their own cell, and then by id. `cuts` are the rising (cell, id) pairs at
+    which each region but the last ends. A cut may fall within a cell, so even a very large cell
+    does not overfill a region.
     """
 
-    centers: Points
     cuts: np.ndarray
-    margin: float
     first_region: int
 
     @classmethod
-    def of(cls, sample: Block, count: int, radius: float, margin: float, first: int) -> "Voronoi":
+    def of(cls, sample: Block, count: int, first: int) -> "Voronoi":
         """`count` regions, numbered from `first`, for the rows that `sample` was drawn from."""
-        order = np.argsort(scramble(sample.ids, 0))
-        most = min(max(_MIN_CENTERS, _CENTERS_PER_REGION * count), 1 + len(sample) // 4)
-        cells = cls(_centers(sample.points.take(order[:most]), radius), np.empty(0), margin, first)
-        # The rows that centers were chosen from are left out, as they would make each cell seem
-        # fuller than it is.
-        keys = np.sort(cells._keys(sample.take(order[most:])))
-        return replace(cells, cuts=keys[len(keys) * np.arange(1, count) // count])
+        keys = np.sort(_keys(sample))
+        return cls(keys[len(keys) * np.arange(1, count) // count], first)
 
-    def by_region(self, block: Block) -> Iterator[tuple[int, Block]]:
-        """Pairs of a region and the rows of `block` that belong to it. Each row occurs once."""
-        regions = np.searchsorted(self.cuts, self._keys(block))
-        return self._parts(block, np.arange(len(block)), regions)
+    def by_region(self, block: Block) -> Iterator[tuple[int, np.ndarray]]:
+        """Pairs of a region and the positions of its rows in `block`. Each row occurs once."""
+        cells = block.tags[CELLS][:, 0]
+        regions = np.searchsorted(self.cuts["cell"], cells)
+        # Searching for pairs is slow, and is needed only in a cell that is cut.
+        in_cut = np.flatnonzero(np.isin(cells, self.cuts["cell"]))
+        regions[in_cut] = np.searchsorted(self.cuts, _keys(block)[in_cut])
+        return ((self.first_region + region, rows) for region, rows in split_by_label(regions))
 
-    def within_reach(self, block: Block) -> Iterator[tuple[int, Block]]:
-        """Pairs of a region and the rows of `block` that reach one of that region's cells."""
-        points, centers = to_common_layout(block.points, self.centers)
-        cells = nearest_centers(points, centers).T.astype(np.int64, order="C")
-        gaps = np.empty(cells.shape)
-        for owners, out in zip(cells, gaps, strict=True):
-            measure_to(points.view, centers.view, owners, out)
-        ranks, rows = np.nonzero(gaps <= gaps.min(axis=0) + 2 * self.margin)
+    def within_reach(self, block: Block) -> Iterator[tuple[int, np.ndarray]]:
+        """Pairs of a region and the positions of the rows that one of its cells lists."""
+        rows, ranks = np.nonzero(block.tags[CELLS] != UNLISTED)
         # A cell may span several regions, from `lowest` to `highest`, and a row reaches them all.
         lowest, highest = (
-            np.searchsorted(self.cuts["cell"], cells[ranks, rows], side)
+            np.searchsorted(self.cuts["cell"], block.tags[CELLS][rows, ranks], side)
             for side in ("left", "right")
         )
         counts = highest - lowest + 1
         regions = np.repeat(highest + 1 - np.cumsum(counts), counts) + np.arange(counts.sum())
-        pairs = np.unique(regions * len(block) + np.repeat(rows, counts))
-        return self._parts(block, pairs % len(block), pairs // len(block))
-
-    def _keys(self, block: Block) -> np.ndarray:
-        """Each row's (cell, id) pair."""
-        # The nearest center is found exactly, so that a retried task sends each row the same way.
-        keys = np.empty(len(block), [("cell", np.int64), ("id", np.int64)])
-        keys["cell"], keys["id"] = nearest(block.points, self.centers)[0], block.ids
-        return keys
-
-    def _parts(
-        self, block: Block, rows: np.ndarray, regions: np.ndarray
-    ) -> Iterator[tuple[int, Block]]:
-        """Group the `rows` of `block` by their `regions`. A row may be listed more than once."""
-        for region, positions in split_by_label(regions):
-            yield self.first_region + region, block.take(rows[positions])
+        rows = np.repeat(rows, counts)
+        for region, listings in split_by_label(regions):
+            # The rows ascend, and come once for each of their cells in the region.
+            is_new = np.diff(rows[listings], prepend=-1) > 0
+            yield self.first_region + region, rows[listings[is_new]]
 
 
-def _centers(points: Points, radius: float) -> Points:
-    """The centers of the cells, which are a net of `points`, so that a tight cluster is one cell.
+def _keys(block: Block) -> np.ndarray:
+    """Each row's (cell, id) pair."""
+    keys = np.empty(len(block), [("cell", np.int64), ("id", np.int64)])
+    keys["cell"], keys["id"] = block.tags[CELLS][:, 0], block.ids
+    return keys
 
-    They are in the order in which a minimum spanning tree reaches them, so that cells with
-    consecutive numbers tend to be near each other.
-    """
+
+def _net_of(points: Points, radius: float) -> Points:
+    """A net of the points. With it as the centers, a tight cluster is one cell."""
+    everyone, states = np.arange(len(points)), np.full(len(points), OPEN, np.int8)
+    return points.take(everyone[sweep(points, radius, states, everyone) < 0])
+
+
+def _along_tree(points: Points) -> Points:
+    """The points as a minimum spanning tree reaches them, so that neighbours tend to be near."""
     everyone = np.arange(len(points))
-    points = points.take(
-        everyone[sweep(points, radius, np.full(len(points), OPEN, np.int8), everyone) < 0]
-    )
-    tree = spanning_tree(distance_lookup(points, 0), everyone[: len(points)], np.zeros(len(points)))
+    tree = spanning_tree(distance_lookup(points), everyone, np.zeros(len(points)))
     return points.take(tree.members)

@@ -18,10 +18,11 @@ from diversity_spark.algorithms.bounds.volume import measure_volume
 from diversity_spark.algorithms.objectives import OBJECTIVES
 from diversity_spark.algorithms.problem.problem import Problem
 from diversity_spark.algorithms.search import budget
+from diversity_spark.algorithms.search.budget import Budget, scaled_work
 from diversity_spark.compute.block import Block
 from diversity_spark.compute.metrics import METRICS
 from diversity_spark.verbs.select.refine import loop
-from diversity_spark.verbs.select.refine.spacing_bounds import CellScan
+from diversity_spark.verbs.select.refine.spacing_bounds import CellScan, CliqueCoverScan
 from tests.algorithms import plain
 
 EDGE = OBJECTIVES["remote-edge"]
@@ -253,3 +254,22 @@ def test_rows_near_those_to_keep_away_from_give_no_room(scanning):
     picked = select(rows, 50, away_from=rows[rows[:, 0] < 0.7][:2000])
     assert cdist(rows[picked.indices], rows[rows[:, 0] < 0.7][:2000]).min() >= picked.value
     assert picked.value < picked.upper_bound < 1.45 * picked.value
+
+
+def test_small_regions_still_give_a_bound_where_no_other_is_as_good(monkeypatch):
+    rng, within = np.random.default_rng(0), CliqueCoverScan.within
+    rows = rng.normal(size=(12_000, 32)) * 0.85 ** np.arange(32)
+    picks = plain.as_points(rows[:100])
+
+    def region_rows(effort, high):
+        scan = within(Budget(effort), picks, len(rows), 1.0, high)
+        return scan and scan.region_rows
+
+    assert region_rows(1.0, 1.2) == region_rows(1.0, 2.0) == 2048
+    assert (region_rows(0.1, 1.2), region_rows(0.1, 2.0)) == (None, 480)
+    assert 240 < region_rows(0.02, 2.0) < 480
+    assert region_rows(0.002, 2.0) is None
+    with scaled_work(0.1):
+        picked = select(rows, k=100)
+        monkeypatch.setattr(CliqueCoverScan, "within", lambda *_: None)
+        assert picked.upper_bound < 0.9 * select(rows, k=100).upper_bound

@@ -161,39 +161,6 @@ def test_shipped_kernels_are_loaded_only_where_they_can_run(tmp_path):
     assert "Compiling" in run(tmp_path, 1, tmp_path / "empty", ship, **older)[1]
 
 
-FOLDING = """
-import numpy as np
-from diversity_spark.compute.geometry.screens.dense import fold_products
-from diversity_spark.compute.kernels.jit import kernel
-from diversity_spark.compute.kernels.simd import is_upgraded
-
-@kernel
-def fold(stage, rows, table, out):
-    fold_products(stage, rows, 0, table, 0, out)
-    return is_upgraded()
-
-def show():
-    values, out = np.random.default_rng(0).random((38, 50), np.float32), np.zeros(192, np.float32)
-    table = values[6:].reshape(1, 50, 32)
-    print(fold(values[:6], np.arange(6), table, out), out.tobytes().hex())
-"""
-
-
-def test_a_portable_kernel_takes_the_lanes_of_the_processor_that_loads_it(tmp_path):
-    if "x86-64-v4" not in [each.name for each in runnable_on(this_processor())]:
-        pytest.skip("this processor is not x86-64 with AVX-512")
-    (tmp_path / "folding.py").write_text(FOLDING)
-
-    def show(**variables):
-        command = [sys.executable, "-B", "-c", "import folding; folding.show()"]
-        variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)} | variables
-        return subprocess.check_output(command, cwd=tmp_path, env=variables, text=True).split()
-
-    is_upgraded, sums = show(NUMBA_CPU_NAME="x86-64-v3", NUMBA_CPU_FEATURES="")
-    assert is_upgraded == "False"
-    assert show() == ["True", sums]
-
-
 def test_a_level_needs_every_one_of_its_features():
     haswell = "cx16 sahf popcnt crc32 sse3 ssse3 sse4.1 sse4.2 avx avx2 bmi bmi2 f16c fma lzcnt"
     haswell += " movbe xsave"

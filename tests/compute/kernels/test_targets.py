@@ -6,42 +6,26 @@ import numba
 import numpy as np
 import pytest
 
-from diversity_spark.compute.geometry.screens import dense
-from diversity_spark.compute.kernels import cache
+from diversity_spark.compute.kernels import cache, microkernel
 from diversity_spark.compute.kernels.jit import noalloc_kernel
-from diversity_spark.compute.kernels.processors import has_avx512, this_processor
+from diversity_spark.compute.kernels.processors import this_processor
 from diversity_spark.compute.kernels.simd import load, load_first, splat, store, total
 
 TARGET = os.environ.get("NUMBA_CPU_NAME")
 
 
-@pytest.fixture(scope="module")
-def fold():
-    """The dense screen's inner loop, inside a function that is compiled here and now."""
-    compiled = numba.njit(lambda *arguments: dense.fold_products(*arguments))
-    stage, table = np.ones((6, 5), np.float32), np.ones((1, 5, dense.TILE), np.float32)
-    out = np.zeros(6 * dense.TILE, np.float32)
-    compiled(stage, np.arange(6), 0, table, 0, out)
-    assert (out == 5).all()
-    return compiled
-
-
-def test_the_dense_screen_has_the_lanes_of_the_target(fold):
-    (code,) = fold.inspect_llvm().values()
-    lanes = {count for count in (16, 32) if f"llvm.fmuladd.v{count}f32" in code}
-    if TARGET == "x86-64-v3":
-        # The cache makes both AVX2 and AVX-512 machine code from this.
-        assert lanes == {16, 32}
-    else:
-        assert lanes == ({32} if has_avx512(this_processor()) else {16})
-
-
 @pytest.mark.skipif(not TARGET, reason="the target is this machine's own processor")
-def test_a_named_target_gets_its_own_instructions(fold):
-    (code,) = fold.inspect_asm().values()
+def test_a_named_target_gets_its_own_instructions():
+    compiled = numba.njit(lambda values: store(values, 0, load(values, 0, 32) * 2.0))
+    compiled(np.ones(32, np.float32))
+    path = microkernel.runnable(microkernel.CODE_PATHS)[0]
+    multiply = microkernel.machine_for(this_processor()).emit_assembly(
+        microkernel.llvm_module(path)
+    )
     assert this_processor()[1:] == (TARGET, "")
-    assert ("%ymm" in code) == (TARGET == "x86-64-v3")
-    assert "%zmm" not in code
+    for code in (*compiled.inspect_asm().values(), multiply):
+        assert ("%ymm" in code) == (TARGET == "x86-64-v3")
+        assert "%zmm" not in code
 
 
 @pytest.mark.skipif(not TARGET, reason="the target is this machine's own processor")

@@ -11,13 +11,19 @@ from diversity_spark.compute.block import Block
 from diversity_spark.compute.metrics import METRICS
 from diversity_spark.compute.metrics.points import Dense, usable_points
 from diversity_spark.verbs.thin import pipeline
-from diversity_spark.verbs.thin.regions import Regions
+from diversity_spark.verbs.thin.regions import Regions, cells_for_regions
 from tests.algorithms import plain
 from tests.compute.geometry.test_sweep import topics
 
 
 def block_of(rows, metric="euclidean"):
     return Block(usable_points(Dense(METRICS[metric], rows))[0], np.arange(len(rows)))
+
+
+def by_cells(block, stride, count):
+    """Regions for the radius 1 from a sample of the block, and the block tagged with its cells."""
+    cells, sample = cells_for_regions(block.take(slice(None, None, stride)), count, 1.0)
+    return Regions.of(sample, count, 1.0, exact=False), cells.tagged(block)
 
 
 def pairs_of(parts):
@@ -28,7 +34,7 @@ def test_near_rows_meet_though_each_is_sent_to_few_of_many_regions():
     rng = np.random.default_rng(0)
     originals = rng.standard_normal((6000, 64))
     block = block_of(np.r_[originals, originals + 0.1 * rng.standard_normal(originals.shape)])
-    regions = Regions.of(block.take(slice(None, None, 2)), 100, 1.0, exact=False)
+    regions, block = by_cells(block, 2, 100)
     own, reached = pairs_of(regions.by_region(block)), pairs_of(regions.within_reach(block))
     assert sorted(row for row, _ in own) == block.ids.tolist()
     assert len(reached) == len(set(reached)) < 9 * len(block)
@@ -44,7 +50,7 @@ def test_a_clump_is_shared_among_regions_that_all_see_each_other(noise):
     rows = noise * rng.standard_normal((20_000, 12))
     rows[:2000] = 5 * rng.standard_normal((2000, 12))
     block = block_of(rows)
-    regions = Regions.of(block.take(slice(None, None, 5)), 20, 1.0, exact=False)
+    regions, block = by_cells(block, 5, 20)
     own = pairs_of(regions.by_region(block))
     assert max(Counter(region for _, region in own).values()) < 1500
     reached = {region for region, _ in regions.within_reach(block.take(slice(-1, None)))}

@@ -11,20 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from diversity_spark.compute.geometry.nets.range_search import (
-    BatchSearch,
-    Projection,
-    all_pairs,
-    can_project,
-    frame_of,
-    in_spans,
-    in_units,
-)
-from diversity_spark.compute.geometry.pairwise import distance_bands
-from diversity_spark.compute.kernels.jit import noalloc_kernel
-from diversity_spark.compute.kernels.threads import bands, spread
+from diversity_spark.compute.geometry.k_means import k_means
+from diversity_spark.compute.geometry.nets.range_search import BatchSearch, all_pairs, in_spans
+from diversity_spark.compute.geometry.products import is_euclidean_like
+from diversity_spark.compute.geometry.several_nearest import likely_nearest
 from diversity_spark.compute.labels import by_label
 from diversity_spark.compute.metrics.points import Points
+
+# Cells are numbered in 16 bits. This number fills the rest of a point's list.
+UNLISTED = 2**16 - 1
 
 # The number of cells that a point is listed in. Twice as many miss about a third as many near
 # pairs, and take twice the time.
@@ -33,94 +28,73 @@ _LISTINGS = 8
 # helps.
 _ROUNDS, _POINTS_PER_CELL = 3, 24
 # With fewer pairs for each cell than this, trying all pairs is quicker than a search in each cell.
-_PAIRS_PER_CELL = 2**15
-# The number of products in one call. More would not stay in the cache, and fewer take more calls.
-_BAND_ENTRIES = 2**19
+_PAIRS_PER_CELL = 2**13
+
+
+def list_cells(points: Points, centers: Points, most: int, excess: float = math.inf) -> np.ndarray:
+    """For each point up to `most` of its nearest cells, with its own cell first.
+
+    A cell is `UNLISTED` if its center is more than `excess` farther than the point's own.
+    """
+    found, gaps = likely_nearest(points, centers, most)
+    return np.where(gaps <= gaps[:, :1] + excess, found, UNLISTED).astype(np.uint16)
+
+
+def cells_for(points: Points) -> np.ndarray:
+    """`list_cells` for about √n centers that are found among these n points."""
+    rng, rows = np.random.default_rng(0), len(points)
+    count = min(max(_LISTINGS, math.isqrt(rows)), UNLISTED)
+    centers = points.take(rng.choice(rows, count, replace=False))
+    if is_euclidean_like(points):
+        sample = points.take(np.sort(rng.choice(rows, _POINTS_PER_CELL * count)))
+        centers = k_means(sample, centers, _ROUNDS)
+    return list_cells(points, centers, _LISTINGS)
+
+
+def share_compared(cells: np.ndarray | None, listed: np.ndarray | None) -> float:
+    """The share of all pairs that a search compares, given the `list_cells` of both sides."""
+    if cells is None or listed is None:
+        return 1.0
+    own, met = (np.bincount(each.ravel(), minlength=2**16) for each in (cells[:, 0], listed))
+    return float(own @ met) / (len(cells) * len(listed))
 
 
 @dataclass(frozen=True, eq=False)
 class InvertedFile:
     """An approximate `Search`, which runs the `exact` search within each of `count` cells.
 
-    `cells[i]` lists point i's nearest cells, with its own cell first.
+    `homes[i]` is query point i's cell, and `listed[j]` has the cells that list the other point j. A
+    number from `count` on stands for no cell.
     """
 
     exact: BatchSearch
-    cells: np.ndarray
+    homes: np.ndarray
+    listed: np.ndarray
     count: int
 
     @classmethod
-    def of(cls, points: Points, exact: BatchSearch) -> "InvertedFile":
-        rng, rows = np.random.default_rng(0), len(points)
-        count = max(_LISTINGS, math.isqrt(rows))
-        if not isinstance(exact, Projection):
-            centers = points.take(rng.choice(rows, count, replace=False))
-            return cls(exact, nearest_centers(points, centers), count)
-        sample = exact.values[np.sort(rng.choice(rows, _POINTS_PER_CELL * count))]
-        return cls(exact, _nearest_means(exact.values, _k_means(sample, count, rng)), count)
+    def of(cls, exact: BatchSearch, cells: np.ndarray, listed: np.ndarray) -> "InvertedFile":
+        """The index for the `list_cells` of both sides. It leaves out cells that have no query."""
+        occupied = np.flatnonzero(np.bincount(cells[:, 0]))
+        numbers = np.full(2**16, len(occupied), np.uint16)
+        numbers[occupied] = np.arange(len(occupied))
+        return cls(exact, numbers[cells[:, 0]], numbers[listed], len(occupied))
 
     def __call__(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
         if len(rows) * len(others) < _PAIRS_PER_CELL * self.count:
             return all_pairs(self.exact, rows, others)
-        places, own = self._by_cell(self.cells[rows, 0])
-        listings, met = self._by_cell(self.cells[others])
+        places, own = self._by_cell(self.homes[rows])
+        listings, met = self._by_cell(self.listed[others])
         spans = np.column_stack([own[:-1], own[1:], met[:-1], met[1:]])
         spans = spans[(np.diff(own) > 0) & (np.diff(met) > 0)]
         found = np.empty_like(rows)
-        found[places] = in_spans(self.exact, rows[places], others[listings // _LISTINGS], spans)
+        found[places] = in_spans(
+            self.exact, rows[places], others[listings // self.listed.shape[1]], spans
+        )
         return found
 
     def _by_cell(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The positions in the flattened `cells`, sorted by cell, and where each cell starts."""
-        sizes = np.bincount(cells.ravel(), minlength=self.count)
-        return by_label(np.arange(cells.size), cells.ravel()), np.r_[0, np.cumsum(sizes)]
-
-
-def nearest_centers(points: Points, centers: Points) -> np.ndarray:
-    """For each point its few nearest centers, nearest first, as ranked in float32."""
-    if can_project(points) and can_project(centers):
-        frame = frame_of(centers, 1.0)
-        values, means = (in_units(each, slice(None), *frame)[0] for each in (points, centers))
-        return _nearest_means(values, means)
-    cells = np.empty((len(points), min(_LISTINGS, len(centers))), np.int32)
-    for band, distances in distance_bands(points, centers):
-        _highest((-distances).astype(np.float32), np.zeros(len(centers), np.float32), cells[band])
-    return cells
-
-
-def _k_means(sample: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    means = sample[rng.choice(len(sample), count, replace=False)]
-    for _ in range(_ROUNDS):
-        owners = _nearest_means(sample, means, 1)[:, 0]
-        order = by_label(np.arange(len(sample)), owners)
-        filled, starts, sizes = np.unique(owners[order], return_index=True, return_counts=True)
-        means[filled] = np.add.reduceat(sample[order], starts) / sizes[:, None]
-    return means
-
-
-def _nearest_means(values: np.ndarray, means: np.ndarray, count: int = _LISTINGS) -> np.ndarray:
-    cells = np.empty((len(values), min(count, len(means))), np.int32)
-    halves = np.einsum("ij,ij->i", means, means) / 2
-    spread(
-        lambda band: _highest(values[band] @ means.T, halves, cells[band]),
-        bands(len(values), 1 + _BAND_ENTRIES // len(means)),
-    )
-    return cells
-
-
-@noalloc_kernel
-def _highest(scores: np.ndarray, less: np.ndarray, best: np.ndarray) -> None:
-    """Fill each row of `best` with the columns whose `scores`, less `less`, are highest."""
-    last = best.shape[1] - 1
-    for i in range(len(scores)):
-        line, row, least = scores[i], best[i], np.float32(0)
-        for j in range(len(line)):
-            line[j] -= less[j]
-        for j in range(len(line)):
-            if j <= last or line[j] > least:
-                at = min(j, last)
-                while at and line[j] > line[row[at - 1]]:
-                    row[at] = row[at - 1]
-                    at -= 1
-                row[at] = j
-                least = line[row[min(j, last)]]
+        listed = np.flatnonzero(cells.ravel() < self.count)
+        sizes = np.bincount(cells.ravel()[listed], minlength=self.count)
+        return by_label(listed, cells.ravel()), np.r_[0, np.cumsum(sizes)]

@@ -4,57 +4,52 @@ The query points, `rows`, and the `others` are both given as positions in one bl
 the block is prepared once, and then serves many searches.
 """
 
+import functools
 import itertools
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol, TypeGuard
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from diversity_spark.compute.geometry import products
+from diversity_spark.compute.geometry.nets.projection import Projected, Projection
+from diversity_spark.compute.geometry.products import (
+    ERROR,
+    FIRST_CREDIT,
+    PAIRS_PER_DISTANCE,
+    Rounded,
+    Rounding,
+    Tiles,
+    keys_of,
+    lay_out,
+    multiply,
+    within,
+)
 from diversity_spark.compute.geometry.screens import Gaps, update_gaps
-from diversity_spark.compute.geometry.screens.dense import FOLDED_ROWS, TILE, fold_products
-from diversity_spark.compute.kernels.buffers import aligned
 from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
-from diversity_spark.compute.kernels.simd import bits, first_bit, load
-from diversity_spark.compute.kernels.threads import bands, spread
+from diversity_spark.compute.kernels.microkernel import ROWS, TILE
+from diversity_spark.compute.kernels.simd import bits, first_bit, load, prefetch
+from diversity_spark.compute.kernels.threads import spread
 from diversity_spark.compute.metrics.distance import distance
-from diversity_spark.compute.metrics.metric import COSINE, View
+from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.points import Dense, Points
 
 # Takes the positions of the points and of the others. Gives a position for each point, or -1.
 Search = Callable[[np.ndarray, np.ndarray], np.ndarray]
-# A `Projection` as kernels take it: the points' view, the radius, `values` and `halves`.
-_Projected = tuple[View, float, np.ndarray, np.ndarray]
-# A band of the other points: their projections in tiles, and their `halves`.
-_Band = tuple[np.ndarray, np.ndarray]
-# The query points that have no result yet, their places in `found`, and one tile's products.
-_Scratch = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-# The axes of a projection are found from `_SAMPLE` points. The pairs among `_TRIED` points then
-# show how many axes to keep.
-_SAMPLE, _TRIED = 4096, 512
-# The numbers of axes that are tried.
-_WIDTHS = (16, 24, 32, 48, 64, 96, 128)
-# One exact distance costs as much as this many full-width pairs in a matrix product.
-_PRODUCTS_PER_DISTANCE = 20
-# k-means cells are found on at least this many axes. With fewer axes, more near pairs end up in
-# different cells.
-_FEWEST_FOR_CELLS = 48
-# A projection fails to rule out a pair within such a cell about this many times as often as a
-# random pair.
-_NEARER_IN_CELLS = 4
 # The other points are laid out this many bytes at a time, so that they are read from the
-# second-level cache. Query points that have found a near point are dropped after each such band.
+# second-level cache.
 _BAND_BYTES = 2**18
+# The number of query points that meet a tile while it is in the first-level cache.
+_HEIGHT = 16 * ROWS
 # A search of more than `_PAIRS_FOR_PARTS` pairs is cut into parts of about `_PART` query points,
 # which can run on several cores. Each part lays out the other points again. The parts do not depend
 # on the number of cores, so neither do the results.
 _PAIRS_FOR_PARTS, _PART = 2**19, 4096
 # Searches are divided among this many calls, so that no core waits long for another.
 _CALLS = 8
-# If a point is more than this many times the usual length, its square may overflow float32.
-_LONGEST = 1e15
+# A point whose error is above this share of the radius has keys that say little about its pairs.
+_COARSE = 0.25
 
 
 class BatchSearch(Protocol):
@@ -103,190 +98,159 @@ def by_screens(points: Points, radius: float) -> BatchSearch:
     return searches
 
 
-def can_project(points: Points) -> TypeGuard[Dense]:
-    """Whether `Projection` can search these points."""
-    return isinstance(points, Dense) and (points.metric.norm == 2 or points.metric.form == COSINE)
+class _Sides(NamedTuple):
+    """The query `points` and the `others`, rounded alike, and the `reach` of the radius."""
+
+    rounding: Rounding
+    points: Rounded
+    others: Rounded
+    reach: float
 
 
-@dataclass(frozen=True, eq=False)
-class Projection:
-    """A search that rules out nearly all pairs on the points' first principal axes, in float32.
+class Queries:
+    """Dense query `points`, which are prepared once for searches among any other points.
 
-    A projection never lengthens a distance. So if two projections are more than r apart, by more
-    than rounding can explain, then so are the two points. Every other pair is measured exactly.
-
-    `values` has each point's projection p. `halves` has h = |p|²/2, less the point's share of r²/2
-    and of the allowance for rounding. Two points can be near only if p·p' ≥ h + h'.
+    Nearly all pairs are ruled out by the keys of `products`, which are those of a `projection` if
+    there is one. The searches start with codes where they suit, and change to float32 for good once
+    codes rule out too little.
     """
 
-    points: Dense
-    radius: float
-    values: np.ndarray
-    halves: np.ndarray
+    def __init__(self, points: Dense, radius: float, projection: Projection | None = None) -> None:
+        self._points, self._radius, self._projection = points, radius, projection
+        self._has_codes, self._own = products.suit_codes(points), self._projected(points)
+        self._rounded: dict[bool, tuple[Rounding, Rounded]] = {}
 
-    @classmethod
-    def of(cls, points: Dense, radius: float, in_cells: bool = False) -> "Projection":
-        count, width = points.values.shape
-        chord = 2 * math.sin(min(radius, math.pi) / 2)
-        if points.metric.form != COSINE:
-            chord = float(points.metric.chord_range(radius)[1])
-        sample = points.take(slice(None, None, 1 + count // _SAMPLE))
-        middle, unit = frame_of(sample, chord)
-        square = min(chord / unit, _LONGEST) ** 2
-        axes = _principal_axes(in_units(sample, slice(None), middle, unit)[0], square, in_cells)
-        kept = width if axes is None else axes.shape[1]
-        # Twice the worst rounding of the projection and of the product, as a share of a square.
-        error = (math.sqrt(kept) * width + kept + 16) * 2.0**-22
-        table, halves = np.empty((count, kept), np.float32), np.empty(count, np.float32)
+    def among(self, others: Dense) -> BatchSearch:
+        """The search whose other points are positions in `others`, of the same precision."""
+        theirs = self._own if others is self._points else self._projected(others)
+        sides_with = functools.cache(functools.partial(self._sides, theirs))
+        exact = self._points.view, others.view, self._radius
+        sides_with(self._has_codes)
 
-        def project(band: slice) -> None:
-            values, squares = in_units(points, band, middle, unit)
-            table[band] = projected = values if axes is None else values @ axes
-            allowance = error * squares + square * (0.5 + 2 * error) + 1e-30
-            halves[band] = (np.einsum("ij,ij->i", projected, projected) - allowance) / 2
+        def searches(
+            rows: np.ndarray, others: np.ndarray, spans: np.ndarray, found: np.ndarray
+        ) -> None:
+            most, most_met = (spans[:, 1::2] - spans[:, ::2]).max(axis=0)
+            while True:
+                sides = sides_with(self._has_codes)
+                fitting = TILE * (1 + _BAND_BYTES // (4 * TILE * sides.rounding.words))
+                band = products.room_for_tiles(sides.rounding, min(most_met, fitting))
+                scratch = band, np.empty((2, most), np.int64), products.room_for_keys(_HEIGHT, 1)
+                if _search_spans(exact, sides, rows, others, spans, scratch, found):
+                    return
+                self._has_codes = False
 
-        spread(project, bands(count, 1 + 2**18 // width))
-        return cls(points, radius, table, halves)
+        return searches
 
-    def __call__(
-        self, rows: np.ndarray, others: np.ndarray, spans: np.ndarray, found: np.ndarray
-    ) -> None:
-        width, (most, most_met) = self.values.shape[1], (spans[:, 1::2] - spans[:, ::2]).max(axis=0)
-        count = min(-(-most_met // TILE), 1 + _BAND_BYTES // (4 * TILE * width))
-        band = aligned((count, width, TILE), np.float32), np.empty(count * TILE, np.float32)
-        waiting, places = np.zeros((2, most + FOLDED_ROWS), np.int64)
-        scratch = waiting, places, np.empty(FOLDED_ROWS * TILE, np.float32)
-        search = self.points.view, self.radius, self.values, self.halves
-        _search_spans(search, rows, others, spans, band, scratch, found)
+    def _projected(self, points: Dense) -> Projected:
+        if self._projection is None:
+            return Projected(points, np.zeros(1, np.float32))
+        return self._projection.apply(points)
 
-
-def frame_of(points: Dense, no_spread: float) -> tuple[np.ndarray, float]:
-    """The points' median, and their median distance from it, or `no_spread` if that is 0."""
-    few = slice(None, None, 1 + len(points) // _TRIED)
-    places = points.values[few] * _scales(points, few)[:, None]
-    middle = np.median(places, axis=0)
-    return middle, float(np.median(np.linalg.norm(places - middle, axis=1))) or no_spread
+    def _sides(self, theirs: Projected, has_codes: bool) -> _Sides:
+        if has_codes not in self._rounded:
+            rounding = products.rounding_for(self._own.points, has_codes)
+            self._rounded[has_codes] = rounding, _rounded(rounding, self._own)
+        rounding, points = self._rounded[has_codes]
+        others = points if theirs is self._own else _rounded(rounding, theirs)
+        radius = self._projection.reach if self._projection else self._radius
+        return _Sides(rounding, points, others, products.reach_of(rounding, radius))
 
 
-def in_units(
-    points: Dense, band: slice, middle: np.ndarray, unit: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The points in `band` as float32 offsets from `middle` in `unit`s, and their squared lengths.
-
-    A point that is too long for float32 gets values that make it count as possibly near to any
-    point.
-    """
-    rows = points.view.values[band]
-    values = np.empty(rows.shape, np.float32)
-    _fill_units(rows, _scales(points, band), middle, 1 / unit, values)
+def _rounded(rounding: Rounding, projected: Projected) -> Rounded:
+    rounded = products.rounded(rounding, projected.points)
     with np.errstate(over="ignore"):
-        squares = np.einsum("ij,ij->i", values, values)
-    too_long = ~(squares < _LONGEST**2)
-    values[too_long], squares[too_long] = 0.0, 1e37
-    return values, squares
-
-
-def _scales(points: Dense, band: slice) -> np.ndarray:
-    """The factor on each point's values after which Euclidean distance ranks pairs correctly."""
-    return (
-        points.view.scales[band].copy()
-        if points.metric.form == COSINE
-        else np.ones(len(points.values[band]))
-    )
-
-
-def _principal_axes(sample: np.ndarray, square: float, in_cells: bool) -> np.ndarray | None:
-    """The principal axes, in the number that makes a search cheapest; None if that is all axes.
-
-    The axes are orthonormal columns, from two rounds of subspace iteration (Halko, Martinsson and
-    Tropp).
-    """
-    width, fewest = sample.shape[1], _FEWEST_FOR_CELLS if in_cells else 0
-    if not (widths := [count for count in _WIDTHS if fewest <= count < width * 0.75]):
-        return None
-    lengths = np.linalg.norm(sample, axis=1, keepdims=True)
-    clipped = sample / np.maximum(lengths, 1)
-    axes = np.random.default_rng(0).standard_normal((width, widths[-1]))
-    for _ in range(2):
-        axes = np.linalg.qr((clipped.T @ (clipped @ axes.astype(np.float32))).astype(np.float64))[0]
-    rotated = clipped @ axes.astype(np.float32)
-    axes = (axes @ np.linalg.eigh((rotated.T @ rotated).astype(np.float64))[1][:, ::-1]).astype(
-        np.float32
-    )
-    tried = sample[:: 1 + len(sample) // _TRIED]
-
-    def passing(values: np.ndarray) -> float:
-        halves = np.einsum("ij,ij->i", values, values) / 2 - square / 4
-        return float(np.mean(values @ values.T >= halves + halves[:, None]))
-
-    near, projected = passing(tried), tried @ axes
-    pair_cost = _PRODUCTS_PER_DISTANCE * width * (_NEARER_IN_CELLS if in_cells else 1)
-    costs = [count + pair_cost * (passing(projected[:, :count]) - near) for count in widths]
-    return axes[:, : widths[int(np.argmin(costs))]].copy() if min(costs) < width else None
-
-
-@noalloc_kernel
-def _fill_units(
-    rows: np.ndarray, scales: np.ndarray, middle: np.ndarray, per_unit: float, out: np.ndarray
-) -> None:
-    for i in range(len(rows)):
-        row, line, scale = rows[i], out[i], scales[i]
-        for axis in range(len(middle)):
-            line[axis] = (row[axis] * scale - middle[axis]) * per_unit
+        rounded.terms[:, ERROR] += projected.errors * np.float64(rounding.scale)
+    return rounded
 
 
 @noalloc_kernel
 def _search_spans(
-    search: _Projected,
+    exact: tuple[View, View, float],
+    sides: _Sides,
     rows: np.ndarray,
     others: np.ndarray,
     spans: np.ndarray,
-    band: _Band,
-    scratch: _Scratch,
+    scratch: tuple[Tiles, np.ndarray, np.ndarray],
     found: np.ndarray,
-) -> None:
+) -> bool:
+    """Run the searches, and return whether they are done: they are not if codes did not pay.
+
+    `scratch` has a band of the other points; the query points that have no result yet, and their
+    places in `found`; and the products with one tile.
+    """
+    (band, waiting, sums), rounding = scratch, sides.rounding
+    price = PAIRS_PER_DISTANCE * exact[0].values.shape[1] // (4 * rounding.words) + 1
+    credit = FIRST_CREDIT * price
     for span in range(len(spans)):
-        start, count = spans[span, 0], spans[span, 1] - spans[span, 0]
-        for at in range(count):
-            scratch[0][at], scratch[1][at] = rows[start + at], start + at
-        _search(search, count, others[spans[span, 2] : spans[span, 3]], band, scratch, found)
+        left = 0
+        for at in range(spans[span, 0], spans[span, 1]):
+            waiting[0, left], waiting[1, left] = rows[at], at
+            left += found[at] < 0
+        for start in range(spans[span, 2], spans[span, 3], TILE * len(band.lines)):
+            met = others[start : min(start + TILE * len(band.lines), spans[span, 3])]
+            lay_out(rounding, sides.others, met, band)
+            before, left = left, 0
+            for top in range(0, before, _HEIGHT):
+                own, places = waiting[0, top : min(top + _HEIGHT, before)], waiting[1, top:]
+                count, pairs, wasted = _search_band(
+                    exact, sides, own, places, met, band, sums, found
+                )
+                for at in range(count):
+                    waiting[0, left + at], waiting[1, left + at] = own[at], places[at]
+                left, credit = left + count, credit + pairs - price * wasted
+                if credit < 0 and rounding.has_codes:
+                    return False
+            if not left:
+                break
+    return True
 
 
 @inline_kernel
-def _search(
-    search: _Projected,
-    left: int,
+def _search_band(
+    exact: tuple[View, View, float],
+    sides: _Sides,
+    rows: np.ndarray,
+    places: np.ndarray,
     others: np.ndarray,
-    band: _Band,
-    scratch: _Scratch,
+    band: Tiles,
+    sums: np.ndarray,
     found: np.ndarray,
-) -> None:
-    """Search `others` for the first `left` query points in `scratch`, and write to `found`."""
-    (view, radius, values, halves), (tiles, floors), (rows, places, products) = (
-        search,
-        band,
-        scratch,
-    )
-    for start in range(0, len(others), len(floors)):
-        count = min(len(floors), len(others) - start)
-        for j in range(len(floors)):
-            floors[j] = halves[others[start + j]] if j < count else np.inf
-            for axis in range(values.shape[1] if j < count else 0):
-                tiles[j // TILE, axis, j % TILE] = values[others[start + j], axis]
-        for top in range(0, left, FOLDED_ROWS):
-            for tile in range((count + TILE - 1) // TILE):
-                fold_products(values, rows[top:], 0, tiles, tile, products)
-                theirs = load(floors, tile * TILE, TILE)
-                for at in range(top, min(top + FOLDED_ROWS, left)):
-                    possible = bits(
-                        load(products, (at - top) * TILE, TILE) - theirs >= halves[rows[at]]
-                    )
-                    while possible and found[places[at]] < 0:
-                        other = others[start + tile * TILE + first_bit(possible)]
-                        possible &= possible - 1
-                        if distance(view, rows[at], view, other) < radius:
-                            found[places[at]] = other
-        before, left = left, 0
-        for at in range(before):
-            rows[left], places[left] = rows[at], places[at]
-            left += found[places[at]] < 0
+) -> tuple[int, int, int]:
+    """Search one band for a few `rows`, and move those that found nothing to the front.
+
+    Returns their number, the number of pairs, and how many exact distances only rounding called
+    for.
+    """
+    (view, others_view, radius), (rounding, points, _, reach) = exact, sides
+    count, pairs, wasted = len(rows), 0, 0
+    for i in rows:
+        prefetch(points.terms, 3 * i)
+        for byte in range(0, points.codes.shape[1], 64):
+            prefetch(points.codes, i * points.codes.shape[1] + byte)
+    for tile in range((len(others) + TILE - 1) // TILE):
+        multiply(rounding, points, rows, count, band, tile, sums, 0)
+        pairs, has_found = pairs + count * TILE, False
+        for at in range(count):
+            i = rows[at]
+            keys = keys_of(load(sums, at * TILE, TILE), points, i, band, tile)
+            doubtful = within(
+                rounding, keys, np.float32(reach) + points.terms[i, ERROR], band, tile
+            )
+            while doubtful:
+                lane = first_bit(doubtful)
+                doubtful &= doubtful - 1
+                if distance(view, i, others_view, others[tile * TILE + lane]) < radius:
+                    found[places[at]], has_found = others[tile * TILE + lane], True
+                    break
+                # A pair that a projection lets through would pass in float32 too.
+                is_coarse = points.terms[i, ERROR] > _COARSE * reach
+                wasted += is_coarse | bits(keys > reach * reach) >> lane & 1
+        if has_found:
+            before, count = count, 0
+            for at in range(before):
+                rows[count], places[count] = rows[at], places[at]
+                count += found[places[at]] < 0
+            if not count:
+                break
+    return count, pairs, wasted

@@ -4,20 +4,27 @@ Points in few dimensions use a spatial hash. Other points are halved recursively
 the work is done by range searches between two large sets of points.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeGuard
 
 import numpy as np
 
 from diversity_spark.compute.geometry.nets import spatial_hash
-from diversity_spark.compute.geometry.nets.inverted_file import InvertedFile
+from diversity_spark.compute.geometry.nets.inverted_file import (
+    InvertedFile,
+    cells_for,
+    share_compared,
+)
+from diversity_spark.compute.geometry.nets.projection import Projection
 from diversity_spark.compute.geometry.nets.range_search import (
-    Projection,
+    BatchSearch,
+    Queries,
     Search,
     all_pairs,
     by_screens,
-    can_project,
 )
 from diversity_spark.compute.geometry.nets.states import (
     DROPPED,
@@ -28,16 +35,20 @@ from diversity_spark.compute.geometry.nets.states import (
     UNDECIDED,
     outcome,
 )
+from diversity_spark.compute.geometry.products import is_euclidean_like
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.metrics.distance import distance
 from diversity_spark.compute.metrics.metric import View
-from diversity_spark.compute.metrics.points import Points
+from diversity_spark.compute.metrics.points import Dense, Points
 
 # Up to this many points are measured against each other one by one, which needs no search.
 _LEAF = 64
 # With fewer pairs for each point than these two numbers, a projection and an inverted file cost
 # more than they save.
 _PAIRS_FOR_PROJECTION, _PAIRS_FOR_CELLS = 500, 4000
+# Finding √n cells for n points, and searching them, costs each point about as much as this many
+# pairs for each cell. Given cells are used unless they leave more pairs than that.
+_PAIRS_PER_OWN_CELL = 20
 
 
 def sweep(
@@ -48,11 +59,13 @@ def sweep(
     groups: np.ndarray | None = None,
     exact: bool = True,
     progress: Callable[[int], None] | None = None,
+    cells: np.ndarray | None = None,
 ) -> np.ndarray:
     """Visit the points in `order` and update their int8 `states`. Returns their keepers, or -1.
 
     A point's keeper is an earlier kept point of its group that is nearer than `radius`. A sweep
     that is not `exact` may miss a keeper. `progress` is called with the number of points done.
+    `cells`, as from `inverted_file.list_cells`, may spare such a sweep finding its own.
     """
     keepers = np.full(len(points), -1)
     if not radius or not len(order):
@@ -72,7 +85,7 @@ def sweep(
             np.add.reduceat(states[order] != s, starts[:-1], dtype=np.int64)
             for s in (KEPT, PASSIVE)
         )
-        search = _search(points, radius, float(tested @ keeping) / len(points), exact)
+        search = _search(points, radius, float(tested @ keeping) / len(points), exact, cells)
         recursion = _RecursiveSweep(points, radius, states, keepers, search, progress)
         for group in long:
             recursion.settle(
@@ -81,13 +94,65 @@ def sweep(
     return keepers
 
 
-def _search(points: Points, radius: float, pairs_a_point: float, exact: bool) -> Search:
+class NearSearch:
+    """Finds a near point for each of some wide `points`, in one set of others after another.
+
+    With `cells`, the search is approximate, and the other points need cells too.
+    """
+
+    def __init__(self, points: Dense, radius: float, cells: np.ndarray | None) -> None:
+        self._points, self._radius, self._cells = points, radius, cells
+        self._queries: Queries | None = None
+
+    def suits(self, others: Points, listed: np.ndarray | None) -> TypeGuard[Dense]:
+        """Whether this search can take `others`, and as quickly as a sweep over both sets could."""
+        if not isinstance(others, Dense) or others.values.dtype != self._points.values.dtype:
+            return False
+        count = len(self._points) + len(others)
+        return listed is None or _cells_suffice(self._pairs_a_point(others, listed), count)
+
+    def find(self, rows: np.ndarray, others: Dense, listed: np.ndarray | None) -> np.ndarray:
+        """For each point at `rows`, the position of one of `others` within the radius, or -1."""
+        if self._queries is None:
+            pairs_a_point = self._pairs_a_point(others, listed)
+            self._queries = _queries(self._points, self._radius, pairs_a_point, listed is not None)
+        search = _within(self._queries.among(others), self._cells, listed)
+        return search(rows, np.arange(len(others)))
+
+    def _pairs_a_point(self, others: Points, listed: np.ndarray | None) -> float:
+        pairs = len(self._points) * len(others) * share_compared(self._cells, listed)
+        return pairs / (len(self._points) + len(others))
+
+
+def _cells_suffice(pairs_a_point: float, count: int) -> bool:
+    """Whether cells that leave each of `count` points this many pairs are as good as new ones."""
+    return pairs_a_point <= max(_PAIRS_FOR_CELLS, _PAIRS_PER_OWN_CELL * math.sqrt(count))
+
+
+def _search(
+    points: Points, radius: float, pairs_a_point: float, exact: bool, cells: np.ndarray | None
+) -> Search:
     """Choose the range search for a sweep that compares each point with `pairs_a_point` others."""
-    by_cells = not exact and pairs_a_point >= _PAIRS_FOR_CELLS
+    cells = None if exact else cells
+    left = pairs_a_point * share_compared(cells, cells)
+    if not exact and (cells is None or not _cells_suffice(left, len(points))):
+        cells = cells_for(points) if pairs_a_point >= _PAIRS_FOR_CELLS else None
     search = by_screens(points, radius)
-    if can_project(points) and pairs_a_point >= _PAIRS_FOR_PROJECTION:
-        search = Projection.of(points, radius, by_cells)
-    return InvertedFile.of(points, search) if by_cells else partial(all_pairs, search)
+    if is_euclidean_like(points):
+        pairs_a_point *= share_compared(cells, cells)
+        search = _queries(points, radius, pairs_a_point, cells is not None).among(points)
+    return _within(search, cells, cells)
+
+
+def _queries(points: Dense, radius: float, pairs_a_point: float, in_cells: bool) -> Queries:
+    is_long = pairs_a_point >= _PAIRS_FOR_PROJECTION
+    return Queries(points, radius, Projection.of(points, radius, in_cells) if is_long else None)
+
+
+def _within(search: BatchSearch, cells: np.ndarray | None, listed: np.ndarray | None) -> Search:
+    if cells is None or listed is None:
+        return partial(all_pairs, search)
+    return InvertedFile.of(search, cells, listed)
 
 
 @dataclass(frozen=True, eq=False)

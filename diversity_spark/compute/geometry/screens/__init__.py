@@ -14,6 +14,7 @@ from diversity_spark.compute.geometry.grid import AXES
 from diversity_spark.compute.geometry.pairwise import worth_compiling, worth_tuning
 from diversity_spark.compute.geometry.screens import bits, dense, sparse
 from diversity_spark.compute.kernels.jit import noalloc_kernel
+from diversity_spark.compute.kernels.microkernel import TILE
 from diversity_spark.compute.kernels.simd import signed
 from diversity_spark.compute.metrics.distance import distance
 from diversity_spark.compute.metrics.metric import View
@@ -71,7 +72,7 @@ def update_gaps(
     if screen is None:
         _plain(points.view, rows, centers.view, len(centers), floor, *state)
         return
-    step = dense.TILE * max(1, _TABLE_BYTES // (dense.TILE * max(center_bytes, 64)))
+    step = TILE * max(1, _TABLE_BYTES // (TILE * max(center_bytes, 64)))
     for start in range(first, len(centers), step):
         stop, waiting = start + step, rows
         if new > step:

@@ -4,6 +4,7 @@ These shards are used for files and for data in memory, where each task reads it
 also hold the rows of a DataFrame once its shards are made durable.
 """
 
+import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -31,7 +32,7 @@ from diversity_spark.runtime.engines.spark.pickled_chunks import (
     from_chunks,
     to_chunks,
 )
-from diversity_spark.runtime.engines.spill import Spill
+from diversity_spark.runtime.engines.spill import HELD_BYTES, Spill
 
 if TYPE_CHECKING:
     from pyspark import RDD
@@ -39,14 +40,17 @@ if TYPE_CHECKING:
     from pyspark.sql.types import StructType
 
 Record = TypeVar("Record")
-# A chunk as the key and the value of a shuffle. The key starts with the target shard.
-_KeyedChunk = tuple[tuple[int, int, int, int], bytes]
+# A chunk as the key and the value of a shuffle. The key starts with the target shard, and ends with
+# the number of the exchange.
+_KeyedChunk = tuple[tuple[int, int, int, int, int], bytes]
 
 # The largest record in a shuffle. PySpark gathers a thousand records before it looks at their size,
 # so each must be small.
 _CHUNK_BYTES = 2**16
-# A task keeps this many bytes of a shuffle in memory, and the rest in a temporary file.
-_HELD_BYTES = 32 * 2**20
+
+_exchange_numbers = itertools.count()
+# Spark takes two partitioners for the same only if they have the very same function.
+_target_of = itemgetter(0)
 
 
 class RddShards(Shards[Item_co]):
@@ -84,12 +88,21 @@ class RddShards(Shards[Item_co]):
         own_first: bool = False,
     ) -> Shards[Out]:
         session = sources[0][0]._session
+        keyed = partial(_keyed_chunks, next(_exchange_numbers))
         sent = [
-            shards._map(partial(_keyed_chunks, partial(ranked, router, source, own_first)))
+            shards._map(partial(keyed, partial(ranked, router, source, own_first)))
             for source, (shards, router) in enumerate(sources)
         ]
         moved = session.sparkContext.union(sent) if len(sent) > 1 else sent[0]
-        return RddShards(session, moved.partitionBy(count, itemgetter(0)), _received)
+        return RddShards(session, moved.partitionBy(count, _target_of), _received)
+
+    def beside(self, others: Shards[Any]) -> Shards[Any]:
+        assert isinstance(others, RddShards)
+        # Spark joins the partitions of a union pair by pair if both have the same partitioner.
+        both = self._rdd.union(others._rdd)
+        if both.getNumPartitions() != self.count:
+            return super().beside(others)
+        return RddShards(self._session, both, _received)
 
     def to_frame(
         self, batches_of: Producer[Item_co, pa.RecordBatch], schema: "StructType"
@@ -117,21 +130,26 @@ def _flatten(records: Iterator[Sequence[Item]]) -> Iterator[Item]:
 
 
 def _keyed_chunks(
-    routed: Producer[Item, tuple[Rank, object]], shard: int, items: Iterator[Item]
+    exchange: int, routed: Producer[Item, tuple[Rank, object]], shard: int, items: Iterator[Item]
 ) -> Iterator[_KeyedChunk]:
     """The records that a shard sends into a shuffle."""
     for rank, item in routed(shard, items):
-        yield from ((chunk[:-1], chunk[-1]) for chunk in to_chunks(rank, item, _CHUNK_BYTES))
+        for chunk in to_chunks(rank, item, _CHUNK_BYTES):
+            yield (*chunk[:-1], exchange), chunk[-1]
 
 
 def _received(records: Iterator[_KeyedChunk]) -> Iterator[Any]:
-    """The items that a shard receives from a shuffle, in the order of their ranks.
+    """The items that a shard receives, exchange by exchange, in the order of their ranks.
 
     PySpark's own sort would hold far more in memory, and would compress what it spills.
     """
-    spill = Spill(_HELD_BYTES, _local_folder())
-    loaders = sorted(((key, spill.write(data)) for key, data in records), key=itemgetter(0))
-    return from_chunks((*key, load()) for key, load in loaders)
+    for _, chunks in itertools.groupby(records, lambda record: record[0][-1]):
+        spill = Spill(HELD_BYTES, _local_folder())
+        loaders = sorted(((key, spill.write(data)) for key, data in chunks), key=itemgetter(0))
+        # Each chunk is forgotten as it is used, so that its memory is free for the task.
+        loaders.reverse()
+        used = (loaders.pop() for _ in range(len(loaders)))
+        yield from from_chunks((*key[:-1], load()) for key, load in used)
 
 
 def _local_folder() -> str | None:

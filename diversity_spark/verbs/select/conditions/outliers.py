@@ -17,6 +17,7 @@ from diversity_spark.common.options import Share, count_of, format_size
 from diversity_spark.compute.block import Block, join
 from diversity_spark.compute.geometry.isolation import Isolation
 from diversity_spark.compute.geometry.point_hashes import point_hashes
+from diversity_spark.compute.geometry.products import is_wide
 from diversity_spark.compute.identity import scramble
 from diversity_spark.compute.sampling import bottom_k_distinct
 from diversity_spark.runtime.datasets.dataset import Dataset
@@ -171,7 +172,8 @@ def _rank(
     while True:
         floor = float(floors[place]) if place < len(floors) else 0.0
         found = dataset.scan(
-            _MostIsolated(shared, floor, count + size + len(exempt)), "Finding outliers"
+            _MostIsolated(shared, floor, count + size + len(exempt), is_wide(sample.points)),
+            "Finding outliers",
         )
         found = found.take(np.flatnonzero(~np.isin(found.hashes, exempt)))
         repeated = found.counts > most_copies
@@ -211,6 +213,7 @@ class _MostIsolated(Pass[_RankedPoints]):
     isolation: Callable[[], Isolation]
     floor: float
     count: int
+    is_wide: bool
 
     def over_block(self, block: Block) -> _RankedPoints:
         rows, isolations = self.isolation().at_least(self.floor, block.points)
@@ -226,6 +229,10 @@ class _MostIsolated(Pass[_RankedPoints]):
 
     def result_bytes(self, row_bytes: int) -> int:
         return self.count * _RANKED_POINT_BYTES
+
+    def block_bytes(self, memory: int) -> int:
+        # Wide rows lay the sample out again for each block, which larger blocks repay.
+        return max(super().block_bytes(memory), memory // 4 if self.is_wide else 0)
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,8 @@ from diversity_spark.algorithms.problem.problem import Problem
 from diversity_spark.algorithms.search.budget import Budget
 from diversity_spark.algorithms.search.max_min import compresses
 from diversity_spark.compute.block import GAP, Block, Pool, join
+from diversity_spark.compute.geometry.products import is_wide
+from diversity_spark.compute.geometry.several_nearest import pair_cost
 from diversity_spark.compute.identity import extend_by_id
 from diversity_spark.compute.metrics.points import concat
 from diversity_spark.runtime.datasets.dataset import Dataset
@@ -46,6 +48,9 @@ _CROWDED_ROWS = 4_000_000
 _FIRST_SEARCH, _FIRST_SEARCH_OF_MANY = 0.4, 0.15
 # Another scan is worth its time only if the last one raised the value by more than this share.
 _WORTH_A_SCAN = 1e-5
+# A scan of wide rows is costly if it takes over this many times the stage's budget. The last scan
+# must then have gained the second share, since the next one gains only a fraction of that.
+_COSTLY_SCAN, _WORTH_A_COSTLY_SCAN = 5, 5e-3
 # With fewer picks than this, the volume and diameter bounds do not beat the other bounds.
 _FEWEST_FOR_SPACING = 10
 # The work for the volume bound. More gives finer cells, with ever less gain. Within a stage, the
@@ -259,6 +264,10 @@ class _Refinement:
             # The first search has tried the delegates, which would only slow the later ones.
             self.pool = self._extend(self.picks, coreset.block.take(coreset.centers))
             self.places = np.arange(len(self.picks))
+        scan_work = dataset.usable_rows * self.problem.k * pair_cost(self.picks.points)
+        # The scans for a sum also give its bound, so each of them pays.
+        may_stop = is_wide(self.picks.points) and self.objective.family is not Family.SUM
+        is_costly = may_stop and scan_work > budget.work(_COSTLY_SCAN)
         for number in range(stage.scans):
             before = self.value.value
             # A `ScanBound` is chosen by trying it on the pool. That waits for the second scan,
@@ -267,6 +276,14 @@ class _Refinement:
             cells = self._cell_scan(dataset.memory) if number == 0 else None
             self._scan(dataset, stage, bound_scan, cells, budget)
             self._search(budget.times((1 - first) / stage.scans))
+            if is_costly and self.value.value <= before * (1 + _WORTH_A_COSTLY_SCAN):
+                if number == 0 and (bound_scan := self._best_scan_bound()):
+                    found, self.scans = (
+                        dataset.scan(bound_scan, "Scanning for a bound"),
+                        self.scans + 1,
+                    )
+                    self._tighten(bound_scan.bound_from(self.objective, found))
+                break
             stalled = number > 0 and self.value.value <= before * (1 + _WORTH_A_SCAN)
             if stalled or self.bound <= self.value.value * (1 + _WORTH_A_SCAN):
                 break

@@ -41,9 +41,13 @@ _PAIR_WORK = 16
 # The work for finding cliques is a share of the budget, plus a share of the work of measuring every
 # row against every pick, which is about what the core-set took. More allows larger regions.
 _BUDGET_SHARE, _SWEEP_SHARE = 0.3, 0.03
-# A region needs at least `_FEWEST_REGION_ROWS` rows, and at least `_PICKS_PER_REGION` times the
-# mean number of rows for each pick. Smaller regions cut too many cliques in two.
-_FEWEST_REGION_ROWS, _PICKS_PER_REGION = 256, 8
+# A region should have `_USUAL_REGION_ROWS` rows, and `_PICKS_PER_REGION` times the mean number of
+# rows for each pick. Smaller regions cut more cliques in two.
+_USUAL_REGION_ROWS, _PICKS_PER_REGION = 256, 8
+# Smaller regions still serve where no other bound is below `_WEAK_BOUND` times the value. They may
+# then take `_MOST_STRETCH` times the work, to hold the rows of `_GOOD_PICKS` picks. On sentence
+# embeddings that gives a bound of about 1.3 times the value, and `_FEWEST_PICKS` about 1.4 to 1.6.
+_WEAK_BOUND, _MOST_STRETCH, _GOOD_PICKS, _FEWEST_PICKS = 1.35, 8, 4, 2
 # The most partitions of a shuffle by region. Each partition costs one distance for every row.
 _MOST_PARTITIONS = 256
 
@@ -139,8 +143,13 @@ class CliqueCoverScan(Pass[np.ndarray]):
         """The scan for diameters from `low` to `high`; None if `budget` allows no useful bound."""
         k, cost = len(picks), bulk_cost(picks)
         work = budget.work(_BUDGET_SHARE) + budget.effort * _SWEEP_SHARE * rows * k * cost
-        region_rows = min(int(2 * work / (rows * (cost + _PAIR_WORK))), budget.matrix_points)
-        needed = min(rows, max(_FEWEST_REGION_ROWS, _PICKS_PER_REGION * rows / k))
+        region_rows = int(2 * work / (rows * (cost + _PAIR_WORK)))
+        needed = min(rows, max(_USUAL_REGION_ROWS, _PICKS_PER_REGION * rows / k))
+        # In few dimensions the volume bound is as good as small regions.
+        if high > _WEAK_BOUND * low and not fits_in_boxes(picks):
+            stretched = min(_MOST_STRETCH * region_rows, math.ceil(_GOOD_PICKS * rows / k))
+            region_rows, needed = max(region_rows, stretched), _FEWEST_PICKS * rows / k
+        region_rows = min(region_rows, budget.matrix_points)
         if region_rows < needed or not 0 < low < high < math.inf:
             return None
         return cls(np.geomspace(low, high, _DIAMETERS + 1)[1:], region_rows)

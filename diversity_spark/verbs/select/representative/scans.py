@@ -14,11 +14,12 @@ from diversity_spark.algorithms.problem.quotas import groups_of
 from diversity_spark.algorithms.search.neighbour_lists import NeighbourLists, list_neighbours
 from diversity_spark.compute.block import GAP, GROUP, Block, join
 from diversity_spark.compute.geometry.nearest import nearest
-from diversity_spark.compute.kernels.jit import noalloc_kernel
+from diversity_spark.compute.geometry.products import is_wide
+from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
 from diversity_spark.compute.labels import by_label, first_of_each
 from diversity_spark.compute.metrics.distance import distance
 from diversity_spark.compute.metrics.metric import View
-from diversity_spark.compute.metrics.points import Points, concat, to_common_layout
+from diversity_spark.compute.metrics.points import Points, to_common_layout
 from diversity_spark.runtime.datasets.passes import Pass
 
 
@@ -98,7 +99,7 @@ class CandidateFinder:
         buckets = owners[tested]
         if self.groups is not None:
             buckets = buckets + k * (block.tags[GROUP][tested] != self.groups[buckets])
-        scores = self._savings(block.points, picks, owners, tested, clustered)
+        scores = self._savings(block.points, picks, owners, gaps, tested, clustered)
         return self.best_of_buckets(
             block,
             np.concatenate([tested, drawn]),
@@ -120,6 +121,7 @@ class CandidateFinder:
         points: Points,
         picks: Points,
         owners: np.ndarray,
+        gaps: np.ndarray,
         rows: np.ndarray,
         clustered: np.ndarray,
     ) -> np.ndarray:
@@ -130,17 +132,29 @@ class CandidateFinder:
         """
         k, (references, clusters) = len(picks), self.references()
         local = clustered[:: len(clustered) // (self.per_cluster * k) + 1]
-        references = concat([references, points.take(local)])
+        given = len(clusters)
         clusters = np.append(clusters, owners[local])
         by_cluster = by_label(first_of_each(clusters, np.full(k, self.per_cluster)), clusters)
         starts = np.searchsorted(clusters[by_cluster], np.arange(k + 1))
+        # A reference from the block is listed as the complement of its position, which is negative.
+        by_cluster = np.append(np.arange(given), ~local)[by_cluster]
         # Going cluster by cluster keeps a cluster's reference rows in the processor's cache.
         order = by_label(np.arange(len(rows)), owners[rows])
         points, references, picks = to_common_layout(points, references, picks)
         scores = np.empty(len(rows))
+        # Wide rows cost so much to score that only the nearer half of a cluster is.
+        least = gaps if is_wide(points) and self.groups is None else np.zeros(len(points))
         views = points.view, references.view, picks.view
         _mean_savings(
-            *views, rows, owners, order, by_cluster, starts, np.empty(self.per_cluster), scores
+            *views,
+            rows,
+            owners,
+            order,
+            by_cluster,
+            starts,
+            least,
+            np.empty(self.per_cluster),
+            scores,
         )
         return scores
 
@@ -155,31 +169,39 @@ def _mean_savings(
     order: np.ndarray,
     by_cluster: np.ndarray,
     starts: np.ndarray,
+    least: np.ndarray,
     gaps: np.ndarray,
     scores: np.ndarray,
 ) -> None:
     """Set `scores` to how much nearer each of `rows` is to the references than its pick is.
 
     The score is a mean over the references of the row's cluster. A reference that lies on the row
-    or on the pick is skipped, since it would favour that one.
+    or on the pick is skipped, since it would favour that one. A row is not scored if `least`, a
+    lower bound on its distance from its pick, is above the references' mean distance from the pick.
 
     `by_cluster[starts[c]:starts[c + 1]]` are the positions of cluster c's references. `order`
     visits `rows` cluster by cluster, and `gaps` is scratch space.
     """
-    cluster = -1
+    cluster, usual = -1, 0.0
     for place in order:
         i = rows[place]
         first, count = starts[owners[i]], starts[owners[i] + 1] - starts[owners[i]]
         if owners[i] != cluster:
-            cluster = owners[i]
+            cluster, usual = owners[i], 0.0
             for at in range(count):
-                gaps[at] = distance(picks, cluster, references, by_cluster[first + at])
+                gaps[at] = _to_reference(picks, cluster, points, references, by_cluster[first + at])
+                usual += gaps[at] / count
         saved, terms = 0.0, 0
-        for at in range(count):
-            gap = distance(points, i, references, by_cluster[first + at])
+        for at in range(count if least[i] <= usual else 0):
+            gap = _to_reference(points, i, points, references, by_cluster[first + at])
             if gap > 0 and gaps[at] > 0:
                 saved, terms = saved + gaps[at] - gap, terms + 1
         scores[place] = saved / terms if terms else -np.inf
+
+
+@inline_kernel
+def _to_reference(own: View, i: int, points: View, references: View, listed: int) -> float:
+    return distance(own, i, points if listed < 0 else references, max(listed, ~listed))
 
 
 class GapSum(NamedTuple):
