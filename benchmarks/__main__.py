@@ -21,6 +21,7 @@ SUITES = (
     "scale",
     "experiments",
     "released",
+    "embeddings",
     "waiting",
 )
 

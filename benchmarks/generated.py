@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -70,12 +71,60 @@ def embeddings(rows: int) -> Iterator[np.ndarray]:
 
 def embeddings_file(settings: Settings, rows: int) -> Path:
     path = settings.work / f"embeddings-{rows}.parquet"
+    return _vectors_file(path, embeddings(rows), WIDTH, compression="none", use_dictionary=False)
+
+
+def dialogue_turns(path: Path) -> np.ndarray:
+    """The embeddings in the outside file of dialogue turns, as they are stored."""
+    column = pq.read_table(path, columns=["embedding"])[0].combine_chunks()
+    return np.asarray(column.flatten(), np.float32).reshape(len(column), -1)
+
+
+def sentences(turns_file: Path, rows: int, width: int = WIDTH) -> Iterator[np.ndarray]:
+    """Batches of unit vectors that are spread as sentence embeddings are, in any number.
+
+    A row is one dialogue turn, plus 0.8 of another, plus noise. Three rows in ten are near-copies
+    of others. For another `width`, the turns are first multiplied by a random matrix.
+    """
+    random, turns = np.random.default_rng(0), dialogue_turns(turns_file)
+    if width != WIDTH:
+        turns = turns @ random.standard_normal((WIDTH, width), np.float32)
+    turns = _unit_rows(turns)
+
+    def blurred(vectors: np.ndarray, noise: float) -> np.ndarray:
+        noise *= (WIDTH / width) ** 0.5
+        return _unit_rows(vectors + noise * random.standard_normal(vectors.shape, np.float32))
+
+    originals = np.empty((rows * 7 // 10, width), np.float32)
+    for batch in np.split(originals, range(_GROUP_ROWS, len(originals), _GROUP_ROWS)):
+        first, second = random.integers(len(turns), size=(2, len(batch)))
+        batch[:] = blurred(turns[first] + 0.8 * turns[second], 0.015)
+    for numbers in np.split(random.permutation(rows), range(_GROUP_ROWS, rows, _GROUP_ROWS)):
+        is_copy = numbers >= len(originals)
+        batch = originals[
+            np.where(is_copy, random.integers(len(originals), size=len(numbers)), numbers)
+        ]
+        batch[is_copy] = blurred(batch[is_copy], 0.008)
+        yield batch
+
+
+def sentences_file(settings: Settings, turns_file: Path, rows: int, width: int = WIDTH) -> Path:
+    """`sentences` in a Parquet file, with pyarrow's usual compression and encodings."""
+    path = settings.work / f"sentences-{rows}x{width}.parquet"
+    return _vectors_file(path, sentences(turns_file, rows, width), width)
+
+
+def _unit_rows(vectors: np.ndarray) -> np.ndarray:
+    return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
+
+
+def _vectors_file(path: Path, batches: Iterator[np.ndarray], width: int, **settings: Any) -> Path:
+    """Write the `batches` as numbered rows, unless the file is there already."""
     if not path.exists():
-        schema = pa.schema([("row", pa.int64()), ("features", pa.list_(pa.float32(), WIDTH))])
-        plain = {"compression": "none", "use_dictionary": False}
-        with staged(str(path)) as file, pq.ParquetWriter(file, schema, **plain) as writer:
-            for number, batch in enumerate(embeddings(rows)):
-                vectors = pa.FixedSizeListArray.from_arrays(batch.ravel(), WIDTH)
+        schema = pa.schema([("row", pa.int64()), ("features", pa.list_(pa.float32(), width))])
+        with staged(str(path)) as file, pq.ParquetWriter(file, schema, **settings) as writer:
+            for number, batch in enumerate(batches):
+                vectors = pa.FixedSizeListArray.from_arrays(batch.ravel(), width)
                 ids = number * _GROUP_ROWS + np.arange(len(batch))
                 writer.write_table(pa.table([ids, vectors], schema=schema))
     return path

@@ -29,10 +29,10 @@ _FEWEST_TURNS, _FEWEST_SECONDS = 5, 30
 # times as many turns. All of its turns count.
 _TURNS_AFTER_A_MISS = 3
 
-# Calls a verb for each line of its input, and prints the seconds. It uses only the public
-# interface, which both commits have.
+# Calls a verb for each line of its input, and prints the seconds and the report. It uses only the
+# public interface, which both commits have.
 _CALL = """
-import json, sys, time
+import functools, json, sys, time
 import numpy as np
 from diversity_spark import StreamSelector, assign, evaluate, select, thin
 
@@ -42,23 +42,26 @@ def stream(data, k, **options):
     return selector.result()
 
 def thin_to_rows(data, **options):
-    return thin(data, **options).rows
+    thinned = thin(data, **options)
+    thinned.rows
+    return thinned
 
 verbs = {"select": select, "stream": stream, "thin": thin_to_rows}
 verbs |= {"assign": assign, "evaluate": evaluate}
-verb, data, options = verbs[sys.argv[1]], sys.argv[2], json.loads(sys.argv[3])
-if options.pop("in_memory", False):
-    data = np.load(data)
-for _ in sys.stdin:
+load = functools.cache(np.load)
+for line in sys.stdin:
+    verb, data, options = json.loads(line)
+    data = load(data) if options.pop("in_memory", False) else data
     started = time.perf_counter()
-    verb(data, **options)
-    print(time.perf_counter() - started, flush=True)
+    report = getattr(verbs[verb](data, **options), "report", {})
+    print(json.dumps([time.perf_counter() - started, report], default=str), flush=True)
 """
 
 # Yields the seconds of one run after another, with the package in the given folder.
 Job = Callable[[Path], Generator[float, None, None]]
 # Writes an input file if it is not there yet, and returns its path.
 InputFile = Callable[[], Path]
+Report = dict[str, Any]
 
 
 def checkout(settings: Settings, commit: str = RELEASED) -> Path:
@@ -75,13 +78,33 @@ def checkout(settings: Settings, commit: str = RELEASED) -> Path:
 def run_python(code: Path, arguments: list[str], **variables: str) -> bytes:
     """What Python prints, when it imports the package from the folder `code`."""
     command = [sys.executable, *arguments]
-    return subprocess.check_output(command, cwd=code, env=_environment(code) | variables)
+    return subprocess.check_output(command, cwd=code, env=environment(code) | variables)
 
 
-def _environment(code: Path) -> dict[str, str]:
+def environment(code: Path) -> dict[str, str]:
+    """The variables with which Python imports the package from the folder `code`."""
     # With bytecode, as an installed package has it.
     variables = {"PYTHONPATH": str(code), "PYTHONDONTWRITEBYTECODE": ""}
     return os.environ | variables | {"PYSPARK_PYTHON": sys.executable}
+
+
+class Worker:
+    """A process that calls one verb after another, with the package from the folder `code`."""
+
+    def __init__(self, code: Path) -> None:
+        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        command = [sys.executable, "-c", _CALL]
+        self._process = subprocess.Popen(command, cwd=code, env=environment(code), **pipes)
+
+    def call(self, verb: str, data: Path, options: dict[str, Any]) -> tuple[float, Report]:
+        """The seconds that the call takes, and its report."""
+        assert self._process.stdout is not None
+        print(json.dumps([verb, str(data), options]), file=self._process.stdin, flush=True)
+        seconds, report = json.loads(self._process.stdout.readline())
+        return seconds, report
+
+    def close(self) -> None:
+        self._process.communicate()
 
 
 def run(settings: Settings) -> None:
@@ -122,13 +145,10 @@ def _call(verb: str, input_file: InputFile, **options: Any) -> Job:
 
     def seconds(code: Path) -> Generator[float, None, None]:
         given = {key: str(value()) if callable(value) else value for key, value in options.items()}
-        command = [sys.executable, "-c", _CALL, verb, str(input_file()), json.dumps(given)]
-        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        with subprocess.Popen(command, cwd=code, env=_environment(code), **pipes) as process:
-            assert process.stdout is not None
+        with closing(Worker(code)) as worker:
+            path = input_file()
             while True:
-                print(file=process.stdin, flush=True)
-                yield float(process.stdout.readline())
+                yield worker.call(verb, path, given)[0]
 
     return seconds
 

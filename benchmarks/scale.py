@@ -80,10 +80,14 @@ def measured(job: Callable[[], Report]) -> tuple[float, int, Report]:
         running = pool.submit(job)
         while not running.done():
             with suppress(psutil.Error):
-                family = [driver, *driver.children(recursive=True)]
-                peak = max(peak, sum(process.memory_info().rss for process in family))
+                peak = max(peak, resident_bytes(driver))
             time.sleep(0.2)
         return time.perf_counter() - started, peak, running.result()
+
+
+def resident_bytes(parent: psutil.Process) -> int:
+    """The summed resident memory of a process and of all its descendants."""
+    return sum(each.memory_info().rss for each in [parent, *parent.children(recursive=True)])
 
 
 def _own_id() -> int:

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy.spatial.distance import cdist
 
@@ -34,8 +33,6 @@ def run(settings: Settings) -> None:
         "5M points of a surface": _surface,
         "100,000 fingerprints": _fingerprints,
         "Spark, 100M × 3": partial(_growth, _narrow, 10**8, 13),
-        "Spark, 1M × 384": partial(_growth, _wide, 10**6, 20),
-        "Spark, 5M × 384": partial(_growth, _wide, 5 * 10**6, 20),
     }
     for name, case in cases.items():
         if settings.wants(name):
@@ -100,8 +97,7 @@ def _row(
 def _dialogue(settings: Settings) -> np.ndarray | None:
     if (path := settings.outside("text/dialogue_turns.parquet")) is None:
         return None
-    column = pq.read_table(path, columns=["embedding"])[0].combine_chunks()
-    return np.asarray(column.flatten(), np.float32).reshape(len(column), -1)
+    return generated.dialogue_turns(path)
 
 
 def _near_duplicates(settings: Settings, table: Table, name: str) -> None:
@@ -116,7 +112,7 @@ def _near_duplicates(settings: Settings, table: Table, name: str) -> None:
         rows / np.linalg.norm(rows, axis=1)[:, None],
     )
     its, _ = timed(lambda: semhash.from_embeddings(units, texts, None).self_deduplicate(0.9))
-    for effort, least in (("normal", 5), ("fast", 15)):
+    for effort, least in (("normal", 15), ("fast", 15)):
         ours, thinned = _ours(rows, metric="cosine", max_similarity=0.9, effort=effort)
         too_near = _too_near(rows, thinned, _angles, 10_000 if effort == "fast" else _CHECKED)
         apart = too_near <= 0.001 if effort == "fast" else thinned.report["separation_is_exact"]
@@ -229,23 +225,6 @@ def _fingerprints(settings: Settings, table: Table, name: str) -> None:
 def _narrow(settings: Settings, rows: int) -> tuple[Path, dict[str, Any]]:
     """The radius keeps about a tenth of the rows."""
     return generated.sphere_file(settings, rows), {"min_distance": 2.2 / rows ** (1 / 3)}
-
-
-def _wide(settings: Settings, rows: int) -> tuple[Path, dict[str, Any]]:
-    """Half of the rows are near-duplicates of the other half, in other places of the file."""
-    path = settings.work / f"near-duplicates-{rows}.parquet"
-    if not path.exists():
-        random, plain = np.random.default_rng(1), {"compression": "none", "use_dictionary": False}
-        schema = pa.schema(
-            [("row", pa.int64()), ("features", pa.list_(pa.float32(), generated.WIDTH))]
-        )
-        with pq.ParquetWriter(path, schema, **plain) as writer:
-            for _ in range(2):
-                for batch in generated.embeddings(rows // 2):
-                    noisy = batch + 0.15 * random.standard_normal(batch.shape, np.float32)
-                    vectors = pa.FixedSizeListArray.from_arrays(noisy.ravel(), generated.WIDTH)
-                    writer.write_table(pa.table([np.arange(len(batch)), vectors], schema=schema))
-    return path, {"metric": "cosine", "max_similarity": 0.95, "effort": "fast"}
 
 
 def _growth(
