@@ -232,6 +232,9 @@ def _multiply(
 
         def step(word: Any, *sums: Any) -> list[Any]:
             centers, stepped = line_at(start, word), list[Any]()
+            # The next tile is fetched meanwhile, since a large table is not in the cache.
+            ahead = _offset(builder, start, builder.add(word, words), _LINE_BYTES)
+            _call(builder, "prefetch.p0", ir.VoidType(), ahead, _I32(0), _I32(2), _I32(1))
             for row in rows:
                 value = _load(builder, _offset(builder, row, word, _WORD_BYTES), _I32)
                 value = builder.insert_element(integers(None), value, _I32(0))
