@@ -7,7 +7,7 @@ import numpy as np
 
 from diversity_spark.compute.block import Block, join
 from diversity_spark.compute.kernels.buffers import borrow
-from diversity_spark.compute.metrics.points import Dense, Points, Sparse, no_points
+from diversity_spark.compute.metrics.points import Dense, Points, Sparse
 
 # The largest buffer that is reserved for a block. Reserved memory costs nothing until it is filled,
 # but the operating system refuses a request that is far too large.
@@ -50,9 +50,7 @@ class BlockBuffer:
 
     def __init__(self, limit: int) -> None:
         self._limit = min(limit, _MOST_RESERVED_BYTES)
-        # The first blocks have left their points in the first `_filled` rows of `_values`.
-        self._blocks: list[Block] = []
-        self._values, self._filled, self._emptied = np.empty((0, 0)), 0, 0
+        self._clear()
 
     def __bool__(self) -> bool:
         return bool(self._blocks)
@@ -67,11 +65,18 @@ class BlockBuffer:
         """Join the pieces and forget them, so that they are freed before the block is worked on."""
         blocks = self._blocks[self._emptied :]
         if self._emptied:
-            first = join(self._blocks[: self._emptied])
-            points = Dense(first.points.metric, self._values[: self._filled])
-            blocks.insert(0, replace(first, points=points))
-        self._blocks, self._values, self._filled, self._emptied = [], np.empty((0, 0)), 0, 0
+            rest, filled = join(self._blocks[: self._emptied]), slice(self._filled)
+            points = Dense(rest.points.metric, self._values[filled])
+            blocks.insert(0, replace(rest, points=points, ids=self._ids[filled]))
+        self._clear()
         return join(blocks)
+
+    def _clear(self) -> None:
+        # The first `_emptied` blocks have left their points and ids in the first `_filled` rows of
+        # `_values` and `_ids`, and hold only their tags and whole rows.
+        self._blocks: list[Block] = []
+        self._values, self._ids = np.empty((0, 0)), np.empty(0, np.int64)
+        self._filled = self._emptied = 0
 
     def _move_points(self) -> bool:
         """Move the next block's points to the reserved array if they fit, and say if they did."""
@@ -79,13 +84,15 @@ class BlockBuffer:
         if not isinstance(points := block.points, Dense) or not points.values.size:
             return False
         if not self._emptied:
-            shape = self._limit // points.values[0].nbytes, points.values.shape[1]
-            (self._values,) = borrow(f"{self._limit} bytes of rows", [(shape, points.values.dtype)])
-        stop = self._filled + len(points)
-        if points.values.dtype != self._values.dtype or stop > len(self._values):
+            room, width = self._limit // points.values[0].nbytes, points.values.shape[1]
+            layouts = [((room, width), points.values.dtype), ((room,), np.int64)]
+            self._values, self._ids = borrow(f"{self._limit} bytes of rows", layouts)
+        own = slice(self._filled, self._filled + len(points))
+        if points.values.dtype != self._values.dtype or own.stop > len(self._values):
             return False
-        self._values[self._filled : stop], self._filled = points.values, stop
-        self._blocks[self._emptied] = replace(block, points=no_points(points))
+        self._values[own], self._ids[own], self._filled = points.values, block.ids, own.stop
+        nothing = Dense(points.metric, np.empty((0, 0)))
+        self._blocks[self._emptied] = Block(nothing, self._ids[:0], block.rows, block.tags)
         return True
 
 
