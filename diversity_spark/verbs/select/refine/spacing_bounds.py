@@ -47,7 +47,7 @@ _USUAL_REGION_ROWS, _PICKS_PER_REGION = 256, 8
 # Smaller regions still serve where no other bound is below `_WEAK_BOUND` times the value. They may
 # then take `_MOST_STRETCH` times the work, to hold the rows of `_GOOD_PICKS` picks. On sentence
 # embeddings that gives a bound of about 1.3 times the value, and `_FEWEST_PICKS` about 1.4 to 1.6.
-_WEAK_BOUND, _MOST_STRETCH, _GOOD_PICKS, _FEWEST_PICKS = 1.35, 8, 4, 2
+_WEAK_BOUND, _MOST_STRETCH, _GOOD_PICKS, _FEWEST_PICKS = 1.45, 8, 4, 2
 # The most partitions of a shuffle by region. Each partition costs one distance for every row.
 _MOST_PARTITIONS = 256
 
