@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy.spatial.distance import cdist
 
@@ -33,6 +34,8 @@ def run(settings: Settings) -> None:
         "5M points of a surface": _surface,
         "100,000 fingerprints": _fingerprints,
         "Spark, 100M × 3": partial(_growth, _narrow, 10**8, 13),
+        "Spark, 1M × 384": partial(_growth, _wide, 10**6, 20),
+        "Spark, 5M × 384": partial(_growth, _wide, 5 * 10**6, 20),
     }
     for name, case in cases.items():
         if settings.wants(name):
@@ -225,6 +228,23 @@ def _fingerprints(settings: Settings, table: Table, name: str) -> None:
 def _narrow(settings: Settings, rows: int) -> tuple[Path, dict[str, Any]]:
     """The radius keeps about a tenth of the rows."""
     return generated.sphere_file(settings, rows), {"min_distance": 2.2 / rows ** (1 / 3)}
+
+
+def _wide(settings: Settings, rows: int) -> tuple[Path, dict[str, Any]]:
+    """Half of the rows are near-duplicates of the other half, in other places of the file."""
+    path = settings.work / f"near-duplicates-{rows}.parquet"
+    if not path.exists():
+        random, plain = np.random.default_rng(1), {"compression": "none", "use_dictionary": False}
+        schema = pa.schema(
+            [("row", pa.int64()), ("features", pa.list_(pa.float32(), generated.WIDTH))]
+        )
+        with pq.ParquetWriter(path, schema, **plain) as writer:
+            for _ in range(2):
+                for batch in generated.embeddings(rows // 2):
+                    noisy = batch + 0.15 * random.standard_normal(batch.shape, np.float32)
+                    vectors = pa.FixedSizeListArray.from_arrays(noisy.ravel(), generated.WIDTH)
+                    writer.write_table(pa.table([np.arange(len(batch)), vectors], schema=schema))
+    return path, {"metric": "cosine", "max_similarity": 0.95, "effort": "fast"}
 
 
 def _growth(
