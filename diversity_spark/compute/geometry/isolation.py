@@ -17,7 +17,11 @@ from diversity_spark.compute.geometry.products import (
     multiply,
     reach_of,
 )
-from diversity_spark.compute.geometry.several_nearest import likely_nearest, several_nearest
+from diversity_spark.compute.geometry.several_nearest import (
+    likely_nearest,
+    nearest_first,
+    several_nearest,
+)
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.kernels.microkernel import TILE
 from diversity_spark.compute.kernels.simd import bits, first_bit, load
@@ -55,7 +59,7 @@ class Isolation:
         """The measure for this sample."""
         listed = _LISTED_FOR_KEYS if is_wide(sample) else _LISTED
         found, gaps = several_nearest(sample.take(slice(_PIVOTS)), sample, listed)
-        return cls(sample, np.take_along_axis(found, np.lexsort((found, gaps)), axis=1))
+        return cls(sample, nearest_first(found, gaps)[0])
 
     @property
     def rank(self) -> int:

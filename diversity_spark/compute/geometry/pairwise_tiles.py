@@ -10,6 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from diversity_spark.compute.geometry.inverted_index import Postings, fill_shares, index
+from diversity_spark.compute.geometry.products import source_of
 from diversity_spark.compute.kernels.buffers import aligned
 from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
 from diversity_spark.compute.kernels.simd import (
@@ -92,14 +93,11 @@ def fill(a: Points, b: Points, out: np.ndarray, add: bool) -> None:
     spread(fill_columns, bands(len(b), length))
 
 
-def _scales(points: Points) -> np.ndarray:
-    """Every metric's points are passed as the cosine's are, so that one kernel is compiled."""
-    return np.asarray(points.view.scales) if points.metric.form == COSINE else np.empty(0)
-
-
 def _widened(points: Dense, band: slice) -> View:
-    values = points.values[band].astype(np.float64, copy=False)
-    return cast(View, DenseAngular(*frozen(values, _scales(points)[band])))
+    """Every metric's points are passed as the cosine's are, so that one kernel is compiled."""
+    values, scales = source_of(points)
+    widened = values[band].astype(np.float64, copy=False)
+    return cast(View, DenseAngular(*frozen(widened, scales[band])))
 
 
 @noalloc_kernel

@@ -80,7 +80,7 @@ def likely_nearest(points: Points, centers: Points, count: int) -> tuple[np.ndar
     """
     points, centers = to_common_layout(points, centers)
     if not (is_wide(points) and is_wide(centers)):
-        return _in_order(*several_nearest(points, centers, count))
+        return nearest_first(*several_nearest(points, centers, count))
     table, source = products.table_of(centers, has_codes=True), products.source_of(points)
     shape, rows = (len(points), min(count, len(centers))), np.arange(len(points))
     found, keys, errors = np.empty(shape, np.int32), np.empty(shape), np.empty(len(points))
@@ -92,16 +92,17 @@ def likely_nearest(points: Points, centers: Points, count: int) -> tuple[np.ndar
     spread(rank, bands(len(points), _BAND_ROWS))
     lengths = np.sqrt(np.maximum(keys, 0))
     errors += table.tiles.terms[:, ERROR].ravel()[found].max(axis=1)
-    rough, gaps = (
-        np.flatnonzero(errors > _MOST_ERROR * lengths[:, -1]),
-        lengths / table.rounding.scale,
-    )
+    gaps = lengths / table.rounding.scale
+    rough = np.flatnonzero(errors > _MOST_ERROR * lengths[:, -1])
     if len(rough):
-        found[rough], gaps[rough] = _in_order(*several_nearest(points.take(rough), centers, count))
+        found[rough], gaps[rough] = nearest_first(
+            *several_nearest(points.take(rough), centers, count)
+        )
     return found, gaps
 
 
-def _in_order(found: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def nearest_first(found: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A result of `several_nearest` with each row by rising distance, and then by position."""
     order = np.lexsort((found, gaps))
     return np.take_along_axis(found, order, axis=1), np.take_along_axis(gaps, order, axis=1)
 

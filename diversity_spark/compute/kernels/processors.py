@@ -72,6 +72,7 @@ def features_of(target: Processor) -> set[str]:
     return _listed_features(target) or _X86_LEVELS.get(target.name, set())
 
 
+@functools.cache
 def _listed_features(target: Processor) -> set[str]:
     """The features that are listed as present, in LLVM's form "+avx2,-avx512f"."""
     return {name[1:] for name in target.features.split(",") if name.startswith("+")}

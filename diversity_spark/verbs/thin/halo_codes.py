@@ -52,10 +52,8 @@ class HaloCodes:
             return
         is_sent = np.zeros(len(block), np.bool_)
         is_sent[np.concatenate([rows for _, rows in parts])] = True
-        (coded, errors), places = (
-            self._coded(block.take(np.flatnonzero(is_sent))),
-            is_sent.cumsum() - 1,
-        )
+        coded, errors = self._coded(block.take(np.flatnonzero(is_sent)))
+        places = is_sent.cumsum() - 1
         for target, rows in parts:
             is_close = errors[places[rows]] < self.margin * (1 - 1e-6)
             yield target, coded.take(places[rows[is_close]])
@@ -82,10 +80,8 @@ class HaloCodes:
         rounding = products.rounding_for(self.anchors, has_codes=True)
         rows, width = products.rounded(rounding, block.points), block.points.values.shape[1]
         tags = {_CODES: rows.codes[:, :width], _STEP: rows.terms[:, products.STEP]}
-        coded, errors = (
-            Block(no_points(block.points), block.ids, tags={**block.tags, **tags}),
-            np.empty(len(block)),
-        )
+        coded = Block(no_points(block.points), block.ids, tags={**block.tags, **tags})
+        errors = np.empty(len(block))
         with np.errstate(all="ignore"):
             points, decoded = to_common_layout(block.points, self.decode(coded).points)
             measure_to(points.view, decoded.view, np.arange(len(block)), errors)

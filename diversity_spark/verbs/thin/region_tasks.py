@@ -187,8 +187,8 @@ class Round:
     ) -> Iterator[tuple[int, MarkedBlock]]:
         """Send coded copies of some `rows` to each region in their reach that `needs` them."""
         step = max(1, len(block) * self.routed_bytes // max(block.nbytes, 1))
-        for start in range(0, len(rows) if needs.any() else 0, step):
-            part = as_halo(block).take(rows[start : start + step])
+        for band in bands(len(rows) if needs.any() else 0, step):
+            part = as_halo(block).take(rows[band])
             reached = [
                 (target, own) for target, own in self.regions.reached_by(part) if needs[target]
             ]
@@ -249,10 +249,8 @@ class Round:
         yield from as_items(RowState.KEPT, block, self.settings, kept)
         dropped = np.flatnonzero(states == state.DROPPED)
         ids, gaps = np.full(len(block), -1), np.empty(len(block))
-        ids[dropped], gaps[dropped] = (
-            block.ids[keepers[dropped]],
-            gaps_to_keepers(block.points, dropped, block.points, keepers[dropped]),
-        )
+        ids[dropped] = block.ids[keepers[dropped]]
+        gaps[dropped] = gaps_to_keepers(block.points, dropped, block.points, keepers[dropped])
         yield from self._dropped(block, ids, gaps)
         pending = np.flatnonzero(np.isin(states, (state.UNDECIDED, state.PASSIVE)))
         yield from as_items(RowState.PENDING, block, self.settings, pending)

@@ -1,7 +1,7 @@
 """Exact range searches: for each query point, the first of some other points that is nearer than r.
 
-The query points, `rows`, and the `others` are both given as positions in one block of points. So
-the block is prepared once, and then serves many searches.
+The query points, `rows`, and the `others` are given as positions in blocks of points, or both in
+the same block. So a block is prepared once, and then serves many searches.
 """
 
 import functools

@@ -278,10 +278,8 @@ class _Refinement:
             self._search(budget.times((1 - first) / stage.scans))
             if is_costly and self.value.value <= before * (1 + _WORTH_A_COSTLY_SCAN):
                 if number == 0 and (bound_scan := self._best_scan_bound()):
-                    found, self.scans = (
-                        dataset.scan(bound_scan, "Scanning for a bound"),
-                        self.scans + 1,
-                    )
+                    found = dataset.scan(bound_scan, "Scanning for a bound")
+                    self.scans += 1
                     self._tighten(bound_scan.bound_from(self.objective, found))
                 break
             stalled = number > 0 and self.value.value <= before * (1 + _WORTH_A_SCAN)
