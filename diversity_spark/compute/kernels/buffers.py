@@ -1,16 +1,17 @@
 """Working arrays for kernels: aligned to cache lines, and in reused memory if they are large.
 
 The system clears each fresh page at its first use, which costs as much as filling it. So a large
-buffer returns to a pool when its last view is gone, and the pool is emptied when no buffer has been
-asked for in a while. On Arrow's allocator instead, a job of 20 million rows took a fifth longer.
+buffer returns to a pool when its last view is gone, and is freed if it stays unused for a while. On
+Arrow's allocator instead, a job of 20 million rows took a fifth longer.
 """
 
 import math
 import threading
 import time
 import weakref
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -67,37 +68,41 @@ class _BufferPool:
     """
 
     def __init__(self) -> None:
-        self._spare: defaultdict[str, list[np.ndarray]] = defaultdict(list)
-        self._last_lent = 0.0
+        # Each spare buffer comes with the time of its return, and the latest is last.
+        self._spare: defaultdict[str, deque[tuple[float, np.ndarray]]] = defaultdict(deque)
+        self._in_use: set[int] = set()
         self._cleaner = threading.Thread()
 
     def lend(self, purpose: str, size: int) -> np.ndarray:
         """`size` bytes, which return to the pool when their last view is gone."""
-        self._last_lent = time.monotonic()
-        if not self._cleaner.is_alive():
-            self._cleaner = cleaner = threading.Thread(target=self._free_when_idle, daemon=True)
-            cleaner.start()
-        spare = self._spare[purpose]
         try:
-            buffer = spare.pop()
+            buffer = self._spare[purpose].pop()[1]
         except IndexError:
             buffer = np.empty(0, np.uint8)
         if len(buffer) < size:
             # A little more, since the next request is seldom quite the same.
             buffer = np.empty(size + size // 4, np.uint8)
+        self._in_use.add(id(buffer))
+        if not self._cleaner.is_alive():
+            self._cleaner = cleaner = threading.Thread(target=self._free_when_idle, daemon=True)
+            cleaner.start()
         # Through a memoryview, so that every later view keeps `lent` alive, not just `buffer`.
         lent = np.frombuffer(buffer.data, np.uint8, size)
         weakref.finalize(lent, self._take_back, purpose, buffer)
         return lent
 
     def _take_back(self, purpose: str, buffer: np.ndarray) -> None:
-        if time.monotonic() < self._last_lent + _IDLE_SECONDS:
-            self._spare[purpose].append(buffer)
+        if self._cleaner.is_alive():
+            self._spare[purpose].append((time.monotonic(), buffer))
+        self._in_use.discard(id(buffer))
 
     def _free_when_idle(self) -> None:
-        while (wait := self._last_lent + _IDLE_SECONDS - time.monotonic()) > 0:
-            time.sleep(wait)
-        self._spare.clear()
+        while self._in_use or any(self._spare.copy().values()):
+            time.sleep(_IDLE_SECONDS / 4)
+            for spare in self._spare.copy().values():
+                with suppress(IndexError):
+                    while spare[0][0] < time.monotonic() - _IDLE_SECONDS:
+                        spare.popleft()
 
 
 _pool = _BufferPool()

@@ -9,12 +9,15 @@ from typing import Self, cast
 import numpy as np
 
 from diversity_spark.compute.kernels.blas import one_thread
+from diversity_spark.compute.kernels.buffers import borrow
 from diversity_spark.compute.metrics.metric import Faults, Metric, View
 
 Positions = np.ndarray | slice
 
 # Beyond this a squared difference overflows float64.
 LARGEST = 1e150
+# From this size on, the C library gives every array fresh pages, so a copy borrows its memory.
+_LARGE_COPY_BYTES = 2**25
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +63,13 @@ class Dense(Points):
         return len(self.values)
 
     def take(self, positions: Positions) -> Self:
-        return replace(self, values=np.ascontiguousarray(self.values[positions]))
+        values = self.values
+        if isinstance(positions, slice) or len(positions) * values[:1].nbytes < _LARGE_COPY_BYTES:
+            return replace(self, values=np.ascontiguousarray(values[positions]))
+        # The positions are checked here, since `take` would make a further copy to check them.
+        rows = np.arange(len(values))[positions]
+        (out,) = borrow("copied points", [((len(rows), values.shape[1]), values.dtype)])
+        return replace(self, values=values.take(rows, axis=0, out=out, mode="clip"))
 
     @property
     def nbytes(self) -> int:
