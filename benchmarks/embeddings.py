@@ -1,7 +1,9 @@
 """Every verb on rows like sentence embeddings, beside commit d28f79f and beside reading the file.
 
-On a processor with AVX-512 or VNNI, `NUMBA_CPU_NAME=x86-64-v3 NUMBA_CPU_FEATURES=` gives the
-figures for AVX2 alone.
+On a processor with AVX-512 or VNNI, these variables give the figures for AVX2 alone. The last is
+for the release, which multiplies with BLAS:
+
+    NUMBA_CPU_NAME=x86-64-v3 NUMBA_CPU_FEATURES= OPENBLAS_CORETYPE=Haswell
 """
 
 import json
@@ -22,8 +24,8 @@ import psutil
 import pyarrow.parquet as pq
 
 from benchmarks import generated
-from benchmarks.harness import Settings, Table, timed, verdict
-from benchmarks.released import ROOT, Report, Worker, checkout, environment
+from benchmarks.harness import Report, Settings, Table, timed, verdict
+from benchmarks.released import ROOT, Worker, checkout, environment
 from benchmarks.scale import GB, resident_bytes
 
 _ROWS, _WARM_UP_ROWS = 10**6, 60_000

@@ -6,9 +6,10 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
+Report = dict[str, Any]
 
 # A child inherits its parent's peak, so a small process stands between and reports the child's.
 _MEASURE = """

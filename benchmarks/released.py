@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from benchmarks import generated
-from benchmarks.harness import Settings, Table, verdict
+from benchmarks.harness import Report, Settings, Table, verdict
 
 RELEASED = "d28f79f"
 ROOT = Path(__file__).parents[1]
@@ -61,7 +61,6 @@ for line in sys.stdin:
 Job = Callable[[Path], Generator[float, None, None]]
 # Writes an input file if it is not there yet, and returns its path.
 InputFile = Callable[[], Path]
-Report = dict[str, Any]
 
 
 def checkout(settings: Settings, commit: str = RELEASED) -> Path:

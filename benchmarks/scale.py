@@ -13,14 +13,13 @@ import numpy as np
 import psutil
 
 from benchmarks import generated
-from benchmarks.harness import Settings, Table, timed, verdict
+from benchmarks.harness import Report, Settings, Table, timed, verdict
 from diversity_spark import farthest_first, select
 from diversity_spark.runtime.engines.spark.session import start_session
 from diversity_spark.verbs.generate import SyntheticSource
 
 K = 128
 GB = 10**9
-Report = dict[str, Any]
 
 
 def run(settings: Settings) -> None:
