@@ -11,6 +11,7 @@ points are too many for that, only a shortlist of outlying points is matched.
 
 import logging
 import math
+from functools import partial
 
 import numpy as np
 
@@ -130,12 +131,7 @@ def farthest_later(points: Points) -> tuple[np.ndarray, np.ndarray]:
 def _farthest_by_keys(points: Dense) -> tuple[np.ndarray, np.ndarray]:
     """Like `farthest_later`, but the keys of `products` rule out nearly all pairs."""
     reaches, partners = np.full(len(points), -1.0), np.arange(len(points))
-    view, source = points.view, products.source_of(points)
-
-    def screen(table: Table, rows: np.ndarray) -> np.ndarray:
-        stage = products.stage_for(table.rounding, len(table.tiles.lines))
-        return rows[_screen_later(view, source, rows, table, stage, reaches, partners) :]
-
+    screen = partial(_screen_later, points.view, products.source_of(points), reaches, partners)
     products.search(points, np.arange(len(points) - 1), screen)
     return reaches, partners
 
@@ -144,11 +140,11 @@ def _farthest_by_keys(points: Dense) -> tuple[np.ndarray, np.ndarray]:
 def _screen_later(
     points: View,
     source: Source,
+    reaches: np.ndarray,
+    partners: np.ndarray,
     rows: np.ndarray,
     table: Table,
     stage: Staging,
-    reaches: np.ndarray,
-    partners: np.ndarray,
 ) -> int:
     """Fill in the points at `rows`, and return how many are done: fewer if codes did not pay."""
     (rounding, tiles), credit = table, FIRST_CREDIT * PAIRS_PER_DISTANCE

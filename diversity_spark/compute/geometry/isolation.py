@@ -5,17 +5,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from diversity_spark.compute.geometry import products
+from diversity_spark.compute.geometry.k_means import k_means, members
 from diversity_spark.compute.geometry.nearest import nearest
+from diversity_spark.compute.geometry.pairwise import pairwise
 from diversity_spark.compute.geometry.products import (
     ERROR,
-    Rounded,
-    Rounding,
-    Tiles,
+    FIRST_CREDIT,
+    PAIRS_PER_DISTANCE,
+    Source,
+    Staging,
+    Table,
     is_wide,
     keys_of,
-    lay_out,
+    least_reach_of,
+    longest_of,
     multiply,
-    reach_of,
+    round_points,
+    within,
 )
 from diversity_spark.compute.geometry.several_nearest import (
     likely_nearest,
@@ -24,7 +30,7 @@ from diversity_spark.compute.geometry.several_nearest import (
 )
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.kernels.microkernel import TILE
-from diversity_spark.compute.kernels.simd import bits, first_bit, load
+from diversity_spark.compute.kernels.simd import bits, first_bit, load, popcount
 from diversity_spark.compute.labels import by_label
 from diversity_spark.compute.metrics.distance import distance
 from diversity_spark.compute.metrics.metric import View
@@ -36,30 +42,35 @@ _RANK, _POINTS_PER_RANK = 10, 8
 # More pivots and longer lists rule out more points without a search of the whole sample, and take
 # longer to try.
 _PIVOTS, _LISTED = 128, 192
-# Wide points are compared by their keys, which cost so little that the lists can be longer.
-_LISTED_FOR_KEYS = 1536
-# Codes are used if their usual error is below this share of the floor. Larger errors would leave
-# too many points in doubt.
-_MOST_ERROR = 0.03
+# Wide points are compared by their keys, a tile at a time. Keys cost so little that the lists can
+# be longer. The pivots are the centers after this many rounds of k-means.
+_WIDE_PIVOTS, _LISTED_TILES, _ROUNDS = 64, 64, 3
 
 
 @dataclass(frozen=True, eq=False)
 class Isolation:
-    """Measures isolation against `sample`, which is in random order and has no duplicates.
+    """Measures isolation against `sample`, which has no duplicates.
 
-    The sample's first points serve as pivots. `around[p]` has the positions of the sample's points
-    near pivot p, nearest first.
+    `around[p]` lists the part of the sample near `pivots[p]`, nearest first. It has positions, or
+    for wide points the numbers of whole tiles. A wide sample is sorted by its nearest pivots.
     """
 
     sample: Points
+    pivots: Points
     around: np.ndarray
 
     @classmethod
     def among(cls, sample: Points) -> "Isolation":
-        """The measure for this sample."""
-        listed = _LISTED_FOR_KEYS if is_wide(sample) else _LISTED
-        found, gaps = several_nearest(sample.take(slice(_PIVOTS)), sample, listed)
-        return cls(sample, nearest_first(found, gaps)[0])
+        """The measure for a sample that is in random order."""
+        if not is_wide(sample):
+            pivots = sample.take(slice(_PIVOTS))
+            return cls(sample, pivots, nearest_first(*several_nearest(pivots, sample, _LISTED))[0])
+        pivots = k_means(sample, sample.take(slice(_WIDE_PIVOTS)), _ROUNDS)
+        sample = sample.take(np.concatenate(members(sample, pivots)))
+        starts = np.arange(0, len(sample), TILE)
+        sums = np.add.reduceat(pairwise(pivots, sample), starts, axis=1)
+        around = np.argsort(sums / np.diff(starts, append=len(sample)))[:, :_LISTED_TILES]
+        return cls(sample, pivots, around.copy())
 
     @property
     def rank(self) -> int:
@@ -78,12 +89,12 @@ class Isolation:
         pivot.
         """
         doubtful = np.ones(len(points), np.bool_)
-        if floor > 0 and is_wide(points) and is_wide(self.sample):
-            self._rule_out_by_keys(floor, points, self.sample, doubtful)
+        common, sample = to_common_layout(points, self.sample)
+        if floor > 0 and is_wide(common) and is_wide(sample):
+            self._rule_out_by_keys(floor, common, sample, doubtful)
         elif floor > 0:
-            pivots = nearest(points, self.sample.take(slice(_PIVOTS)))[0]
-            view, sample = (each.view for each in to_common_layout(points, self.sample))
-            _rule_out(view, sample, pivots, self.around, self.rank, floor, doubtful)
+            pivots = nearest(points, self.pivots)[0]
+            _rule_out(common.view, sample.view, pivots, self.around, self.rank, floor, doubtful)
         rows = np.flatnonzero(doubtful)
         figures = self.of(points.take(rows)) if len(rows) else np.empty(0)
         return rows[figures >= floor], figures[figures >= floor]
@@ -92,57 +103,72 @@ class Isolation:
         self, floor: float, points: Dense, sample: Dense, doubtful: np.ndarray
     ) -> None:
         """Clear `doubtful` for points for which keys find enough of the sample within `floor`."""
-        pivots = likely_nearest(points, sample.take(slice(_PIVOTS)), 1)[0][:, 0]
-        order = by_label(np.arange(len(points)), pivots)
-        starts = np.searchsorted(pivots[order], np.arange(len(self.around) + 1))
-        for has_codes in (products.suit_codes(sample), False):
-            rounding = products.rounding_for(sample, has_codes)
-            sides = products.rounded(rounding, points), products.rounded(rounding, sample)
-            errors = sides[1].terms[:, ERROR] / reach_of(rounding, floor)
-            if np.median(errors) < _MOST_ERROR:
-                break
-        scratch = products.room_for_tiles(rounding, 1), products.room_for_keys(len(points), 1)
-        view, sample_view = (each.view for each in to_common_layout(points, sample))
-        lists = order, starts, self.around.astype(np.int64)
-        lacking = np.full(len(points), self.rank)
-        _count_near((view, sample_view), rounding, sides, lists, floor, scratch, lacking)
-        doubtful[lacking == 0] = False
+        pivots = likely_nearest(points, self.pivots, 1)[0][:, 0].copy()
+        views, source = (points.view, sample.view), products.source_of(points)
+        lists, wanted = (pivots, self.around), (self.rank, floor)
+
+        def screen(rows: np.ndarray, table: Table, stage: Staging) -> int:
+            scratch = stage, np.empty(len(stage.positions), np.int64)
+            return _count_near(views, source, rows, table, lists, wanted, scratch, doubtful)
+
+        products.search(sample, by_label(np.arange(len(points)), pivots), screen, panel=1)
 
 
 @noalloc_kernel
 def _count_near(
     views: tuple[View, View],
-    rounding: Rounding,
-    sides: tuple[Rounded, Rounded],
-    lists: tuple[np.ndarray, np.ndarray, np.ndarray],
-    floor: float,
-    scratch: tuple[Tiles, np.ndarray],
-    lacking: np.ndarray,
-) -> None:
-    """Lower `lacking`, down to 0, for each listed point that is found nearer than `floor`.
+    source: Source,
+    rows: np.ndarray,
+    table: Table,
+    lists: tuple[np.ndarray, np.ndarray],
+    wanted: tuple[int, float],
+    scratch: tuple[Staging, np.ndarray],
+    doubtful: np.ndarray,
+) -> int:
+    """Rule out points at `rows`, and return how many are done: fewer if codes did not pay.
 
-    `views` and `sides` have the points and the sample. In `lists`, `order[starts[p]:starts[p + 1]]`
-    are the points of pivot p. Only a pair whose key puts it within the floor is measured.
+    `views` has the points and the sample, and `lists` has each point's pivot and `around`. `wanted`
+    has the rank and the floor. A pair is measured only if its key makes it likely, but not certain,
+    that its distance is above 0 and below the floor.
     """
-    (points, sample), (order, starts, around), (tile, sums) = sides, lists, scratch
-    square = reach_of(rounding, floor) ** 2
-    for pivot in range(len(around)):
-        rows, count = order[starts[pivot] :], starts[pivot + 1] - starts[pivot]
-        for start in range(0, around.shape[1], TILE):
+    (rounding, tiles), (pivots, around), (rank, floor) = table, lists, wanted
+    (stage, active, sums), lacking = scratch
+    reach, credit, start = least_reach_of(rounding, floor), FIRST_CREDIT * PAIRS_PER_DISTANCE, 0
+    while start < len(rows):
+        pivot, height = pivots[rows[start]], 0
+        while height < min(len(active), len(rows) - start):
+            if pivots[rows[start + height]] != pivot:
+                break
+            active[height], lacking[height] = height, rank
+            height += 1
+        round_points(rounding, source, rows, start, height, stage)
+        count = height
+        for tile in around[pivot]:
+            multiply(rounding, stage, active, count, tiles, tile, sums, 0)
+            before, count, credit = count, 0, credit + count * TILE
+            for at in range(before):
+                r = active[count] = active[at]
+                keys = keys_of(load(sums, at * TILE, TILE), stage, r, tiles, tile)
+                likely = bits(keys < reach * reach)
+                if likely:
+                    certain = bits(longest_of(rounding, keys, stage, r, tiles, tile) < reach)
+                    certain &= ~within(rounding, keys, stage.terms[r, ERROR], tiles, tile)
+                    likely, lacking[r] = likely & ~certain, lacking[r] - popcount(certain)
+                while likely and lacking[r] > 0:
+                    j = tile * TILE + first_bit(likely)
+                    likely &= likely - 1
+                    if 0 < distance(views[0], rows[start + r], views[1], j) < floor:
+                        lacking[r] -= 1
+                    else:
+                        credit -= PAIRS_PER_DISTANCE
+                doubtful[rows[start + r]] = lacking[r] > 0
+                count += lacking[r] > 0
+            if credit < 0 and rounding.has_codes:
+                return start
             if not count:
                 break
-            listed = around[pivot][start : start + TILE]
-            lay_out(rounding, sample, listed, tile)
-            multiply(rounding, points, rows, count, tile, 0, sums, 0)
-            before, count = count, 0
-            for at in range(before):
-                i = rows[count] = rows[at]
-                likely = bits(keys_of(load(sums, at * TILE, TILE), points, i, tile, 0) < square)
-                while likely and lacking[i]:
-                    gap = distance(views[0], i, views[1], listed[first_bit(likely)])
-                    likely &= likely - 1
-                    lacking[i] -= (gap > 0) & (gap < floor)
-                count += lacking[i] > 0
+        start += height
+    return len(rows)
 
 
 @noalloc_kernel

@@ -36,7 +36,7 @@ from typing import Any, NamedTuple, TypeGuard
 import numpy as np
 
 from diversity_spark.compute.kernels import microkernel
-from diversity_spark.compute.kernels.buffers import aligned
+from diversity_spark.compute.kernels.buffers import aligned, borrow
 from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
 from diversity_spark.compute.kernels.microkernel import LARGEST_CODE, ROWS, SEGMENT_WORDS, TILE
 from diversity_spark.compute.kernels.simd import (
@@ -155,6 +155,9 @@ class Staging(NamedTuple):
 
 # Points as `round_points` takes them: their values, and under cosine their inverse lengths.
 Source = tuple[np.ndarray, np.ndarray]
+# Compares the points at some rows with a table, and returns how many are done. That is all of them,
+# unless codes ruled out too little. Several threads may call it at once.
+Screen = Callable[[np.ndarray, Table, Staging], int]
 
 
 def is_euclidean_like(points: Points) -> TypeGuard[Dense]:
@@ -200,7 +203,8 @@ def rounding_for(points: Dense, has_codes: bool) -> Rounding:
 def room_for_rows(rounding: Rounding, count: int) -> Rounded:
     """Room for `count` rounded points."""
     padded = len(rounding.origin)
-    floats = aligned((count, padded // 4 if rounding.has_codes else padded), np.float32)
+    words = padded // 4 if rounding.has_codes else padded
+    (floats,) = borrow("rounded points", [((count, words), np.float32)])
     terms, placed = np.empty((count, 3), np.float32), aligned((padded,), np.float32)
     return Rounded(floats, floats.view(np.uint8), terms, placed)
 
@@ -246,22 +250,22 @@ def table_of(centers: Dense, has_codes: bool) -> Table:
     return Table(rounding, tiles)
 
 
-def search(
-    centers: Dense, rows: np.ndarray, screen: Callable[[Table, np.ndarray], np.ndarray]
-) -> None:
+def search(centers: Dense, rows: np.ndarray, screen: Screen, panel: int | None = None) -> None:
     """Run a `screen` of the points at `rows`: on codes while they pay, and then on float32.
 
-    `screen` takes a table of the `centers` and some of the rows. It returns the rows that it left
-    unfinished because codes ruled out too little. Several threads may call it at once.
+    Its stage has room for the keys of a `panel` of that many tiles, or else of all the `centers`.
     """
     table_with = functools.cache(functools.partial(table_of, centers))
     has_codes = suit_codes(centers)
 
     def search_band(band: slice) -> None:
         nonlocal has_codes
-        if len(left := screen(table_with(has_codes), rows[band])):
-            has_codes = False
-            screen(table_with(has_codes), left)
+        left = rows[band]
+        while len(left):
+            table = table_with(has_codes)
+            stage = stage_for(table.rounding, panel or len(table.tiles.lines))
+            if len(left := left[screen(left, table, stage) :]):
+                has_codes = False
 
     table_with(has_codes)
     height = max(_BAND_MULTIPLICATIONS // centers.values.size, _FEWEST_BAND_ROWS)

@@ -60,10 +60,9 @@ def several_nearest(points: Points, centers: Points, count: int) -> tuple[np.nda
     if is_euclidean_like(points) and is_euclidean_like(centers):
         views, source = (points.view, centers.view), products.source_of(points)
 
-        def screen(table: Table, rows: np.ndarray) -> np.ndarray:
-            stage = products.stage_for(table.rounding, len(table.tiles.lines))
+        def screen(rows: np.ndarray, table: Table, stage: Staging) -> int:
             scratch = stage, np.empty(count, np.int32), np.empty(count)
-            return rows[_screen(*views, source, rows, table, len(centers), scratch, found, gaps) :]
+            return _screen(*views, source, rows, table, len(centers), scratch, found, gaps)
 
         products.search(centers, np.arange(len(points)), screen)
     else:

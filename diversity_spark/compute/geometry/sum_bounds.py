@@ -14,6 +14,7 @@ so the keys of `products` bound it closely:
 """
 
 import math
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -62,13 +63,7 @@ def may_sum_above(points: Points, anchors: Points, floor: float) -> np.ndarray:
         return rows
     rows, bounds = np.flatnonzero(~(bounds * (1 + _SLACK) <= floor)), leading * (1 + _SLACK)
     if by_keys and len(rows):
-        source = products.source_of(points)
-
-        def screen(table: Table, own: np.ndarray) -> np.ndarray:
-            stage = products.stage_for(table.rounding, len(table.tiles.lines))
-            _add_rests(source, own, table, len(anchors), stage, leading, bounds)
-            return own[:0]
-
+        screen = partial(_add_rests, products.source_of(points), len(anchors), leading, bounds)
         products.search(anchors, rows, screen)
         rows = rows[~(bounds[rows] <= floor)]
     return rows
@@ -108,13 +103,13 @@ def _cosine_moments(points: Dense, anchors: Dense) -> tuple[np.ndarray, np.ndarr
 @noalloc_kernel
 def _add_rests(
     source: Source,
-    rows: np.ndarray,
-    table: Table,
     count: int,
-    stage: Staging,
     leading: np.ndarray,
     bounds: np.ndarray,
-) -> None:
+    rows: np.ndarray,
+    table: Table,
+    stage: Staging,
+) -> int:
     """Add to `bounds` what is left of each sum after its `leading` part, or a bound on that."""
     (rounding, tiles), terms = table, stage.rows.terms
     zeros, scale = splat(np.float32(0), TILE), rounding.scale
@@ -138,6 +133,7 @@ def _add_rests(
                 bounds[i] += count * _SLACK - total(rests)
             elif middle < 1e15:
                 bounds[i] -= total(rests) / (2 * middle * scale)
+    return len(rows)
 
 
 @inline_kernel

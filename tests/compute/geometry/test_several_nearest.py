@@ -39,7 +39,7 @@ def test_a_point_too_far_out_for_float32_still_finds_its_nearest():
 def test_isolation_is_the_tenth_distance_whether_or_not_points_are_cleared_early(space):
     points = cloud(space, "uniform", 900)
     isolation = Isolation.among(points.take(slice(400)))
-    matrix = plain_matrix(points, isolation.sample)
+    matrix = plain_matrix(points, points.take(slice(400)))
     np.fill_diagonal(matrix, np.inf)
     expected = np.sort(matrix)[:, 9]
     for floor in (0.0, *np.quantile(expected, [0.5, 0.99])):

@@ -39,17 +39,15 @@ def update_gaps(
 ) -> None:
     """Update `state` as `screens.update_gaps` does. `centers[0]` has rank `first`."""
     views, source = (points.view, centers.view), products.source_of(points)
+    # A point may fall below a floor after any tile, and is then left.
+    panel = 1 if floor > 0 else min(_PANEL_TILES, -(-len(centers) // TILE))
+    span = first, len(centers), floor
 
-    def screen(table: products.Table, own: np.ndarray) -> np.ndarray:
-        rounding, tiles = table
-        # A point may fall below a floor after any tile, and is then left.
-        panel = 1 if floor > 0 else min(_PANEL_TILES, len(tiles.lines))
-        stage = products.stage_for(rounding, panel)
+    def screen(own: np.ndarray, table: products.Table, stage: Staging) -> int:
         scratch = stage, np.empty(len(stage.positions)), panel
-        span = first, len(centers), floor
-        return own[_screen(*views, source, own, rounding, tiles, span, scratch, *state) :]
+        return _screen(*views, source, own, *table, span, scratch, *state)
 
-    products.search(centers, rows, screen)
+    products.search(centers, rows, screen, panel)
 
 
 @noalloc_kernel
