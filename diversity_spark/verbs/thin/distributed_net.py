@@ -40,12 +40,15 @@ from diversity_spark.verbs.thin.region_tasks import (
 )
 from diversity_spark.verbs.thin.regions import Regions
 from diversity_spark.verbs.thin.round_output import (
+    UNKEPT,
+    Home,
     MarkedShards,
     OutputItem,
     PointsAtHome,
     RoundOutput,
     StatsByState,
     blocks_in_states,
+    pending_from_home,
 )
 from diversity_spark.verbs.thin.row_stats import NO_ROWS, RowStats, Sampling, StatsBuilder
 
@@ -91,26 +94,35 @@ def build_net(
     halo: RowStats,
     sampling: Sampling,
     min_regions: int,
+    home: Home | None = None,
 ) -> DistributedNet:
     """Run rounds until each PENDING row among `rows` is kept or dropped.
 
     Rows in any other state pass through to the first round's output. `halo_rows` are the rows that
     were kept at a larger radius. `pending` and `halo` describe the pending rows and the halo rows,
     and may be estimates. The first round has at least `min_regions` regions, if the sample allows.
+    With the `home` of all rows, it has that home's regions, and rows may come without their points.
     """
     outputs: list[RoundOutput] = []
     while not outputs or pending.rows:
         is_first = not outputs
-        round_ = _plan_round(settings, pending, halo, is_first, min_regions if is_first else 0)
+        if home:
+            regions = home.regions.narrowed(settings.radius / home.radius)
+        else:
+            wanted = max(regions_needed(settings, pending, halo), min_regions if is_first else 0)
+            regions = Regions.of(pending.sample, wanted, settings.radius, settings.exact)
+        round_ = _plan_round(settings, regions, pending.sample, is_first)
         label = f"Thinning at {settings.radius:.4g}, round {len(outputs) + 1}"
-        at_home = None
-        if pending.nbytes >= _WIDE_ROW_BYTES * pending.rows > 0:
+        # A home that later radii share must be made at the first, when it gets all of the rows.
+        may_make_home, at_home = not (is_first and halo_rows), None
+        if home or (may_make_home and pending.nbytes >= _WIDE_ROW_BYTES * pending.rows > 0):
             at_home = RowState.DROPPED if settings.keep_points else RowState.KEPT
-        outputs.append(output := _run_round(round_, rows, halo_rows, sampling, at_home, label))
+        output = _run_round(round_, rows, halo_rows, sampling, at_home, home, label)
+        outputs.append(output)
         pending, halo = (
             _merged(sampling, [output], each) for each in (RowState.PENDING, RowState.KEPT)
         )
-        rows = [output.rows(RowState.PENDING)]
+        rows, home = [output.rows(RowState.PENDING)], None
         if at_home and 0 < pending.rows < halo.rows:
             halo_rows, halo = [_kept_near_pending(round_, output, label)], NO_ROWS
         elif pending.rows:
@@ -120,8 +132,12 @@ def build_net(
 
 
 def regions_needed(settings: SweepSettings, pending: RowStats, halo: RowStats = NO_ROWS) -> int:
-    """How many regions it takes for each one's rows to fit in `--memory`."""
-    return math.ceil(max(pending.nbytes, halo.nbytes / _HALO_RATIO) / settings.memory)
+    """How many regions it takes for each one's rows to fit in `--memory`.
+
+    Several are made an even number, which nearly every machine's number of cores is too.
+    """
+    count = math.ceil(max(pending.nbytes, halo.nbytes / _HALO_RATIO) / settings.memory)
+    return count + count % 2 if count > 1 else count
 
 
 def _merged(sampling: Sampling, outputs: Sequence[RoundOutput], row_state: RowState) -> RowStats:
@@ -129,10 +145,8 @@ def _merged(sampling: Sampling, outputs: Sequence[RoundOutput], row_state: RowSt
 
 
 def _plan_round(
-    settings: SweepSettings, pending: RowStats, halo: RowStats, is_first: bool, min_regions: int
+    settings: SweepSettings, regions: Regions, sample: Block | None, is_first: bool
 ) -> Round:
-    wanted, sample = max(regions_needed(settings, pending, halo), min_regions), pending.sample
-    regions = Regions.of(sample, wanted, settings.radius, settings.exact)
     codes = HaloCodes.of(sample if regions.count > 1 else None, settings.radius)
     return Round(settings, regions, is_first, _last_candidate(sample, regions), codes)
 
@@ -159,25 +173,51 @@ def _run_round(
     halo_rows: Sequence[MarkedShards],
     sampling: Sampling,
     at_home: RowState | None,
+    home: Home | None,
     label: str,
 ) -> RoundOutput:
-    """Run a round's shuffles. The rows that end in the state `at_home` leave their points there."""
-    count = round_.regions.count
+    """Run a round's shuffles. The rows that end in the state `at_home` leave their points there.
+
+    The round makes a home of its own, unless it is given one.
+    """
+    count, sorting = round_.regions.count, f"{label}: sorting rows into regions"
+    # Dropped rows that leave their points at home must be there when a smaller radius asks.
+    route = partial(_route_rows, round_, UNKEPT if at_home in UNKEPT else (RowState.PENDING,))
+    own = [(shards, partial(route, read)) for shards, read in rows]
     # The halo rows come last, so that a region has all of its own rows when they arrive.
-    routed = [(shards, partial(_route_rows, round_, read)) for shards, read in rows]
-    routed += [(shards, partial(_route_halo, round_, read)) for shards, read in halo_rows]
-    shards = home = rows[0].shards.exchange_all(
-        routed, count, f"{label}: sorting rows into regions"
-    )
-    last_step, last_label = round_.propose, label
+    halo = [(shards, partial(_route_halo, round_, read)) for shards, read in halo_rows]
+    exchange_all = rows[0].shards.exchange_all
+    steps: list[Router[MarkedBlock, MarkedBlock]] = [round_.propose, round_.resolve]
+    if home:
+        tags = [(shards, partial(_leaving_points, router)) for shards, router in own]
+        shards = exchange_all(tags, count, sorting).beside(home.shards)
+        shards = shards.beside(exchange_all(halo, count, sorting))
+        steps = [partial(_with_home, step) for step in steps]
+    else:
+        shards = exchange_all(own + halo, count, sorting)
+        home = Home(shards, round_.regions, round_.settings.radius)
+    last_step, last_label = steps[0], label
     if round_.has_borders:
         within = f"{label}: comparing within regions"
-        shards = home.beside(home.exchange(round_.propose, count, within, own_first=True))
-        last_step, last_label = round_.resolve, f"{label}: comparing across borders"
+        shards = shards.beside(shards.exchange(steps[0], count, within, own_first=True))
+        last_step, last_label = steps[1], f"{label}: comparing across borders"
     router = partial(_with_stats, last_step, sampling.for_one_of(count), round_.settings, at_home)
     output = shards.exchange(router, count, last_label)
     stats = dict(chain(*output.collect(_stats_in, label)))
     return RoundOutput(output, stats, home if at_home else None, at_home)
+
+
+def _leaving_points(
+    router: Router[Item, MarkedBlock], shard: int, items: Iterator[Item]
+) -> Iterator[tuple[int, MarkedBlock]]:
+    for region, item in router(shard, items):
+        yield region, PointsAtHome.of(item) if item.row_state in UNKEPT else item
+
+
+def _with_home(
+    step: Router[MarkedBlock, MarkedBlock], region: int, items: Iterator[MarkedBlock]
+) -> Iterator[tuple[int, MarkedBlock]]:
+    return step(region, pending_from_home(items))
 
 
 def _kept_near_pending(round_: Round, output: RoundOutput, label: str) -> MarkedShards:
@@ -227,20 +267,28 @@ def _answer(round_: Round, shard: int, items: Iterator[OutputItem]) -> Iterator[
 
 
 def _route_rows(
-    round_: Round, read: Producer[Item, MarkedBlock], shard: int, items: Iterator[Item]
+    round_: Round,
+    routed: Sequence[RowState],
+    read: Producer[Item, MarkedBlock],
+    shard: int,
+    items: Iterator[Item],
 ) -> Iterator[tuple[int, MarkedBlock]]:
-    """Send each pending row to its region. Decided rows only pass through, in any region."""
-    regions, buffered = round_.regions, list[Block]()
+    """Send each row in a `routed` state to its region. Other rows pass through, in any region.
+
+    A row that has no point is in the region of its home already.
+    """
+    regions, buffered = round_.regions, {row_state: list[Block]() for row_state in routed}
     for row_state, block in read(shard, items):
-        if row_state is RowState.PENDING:
-            buffered.append(block)
-        else:
+        if row_state not in routed or not block.points.nbytes:
             for item in as_items(row_state, block, round_.settings):
                 yield shard % regions.count, item
-        if sum(each.nbytes for each in buffered) >= round_.routed_bytes:
-            yield from _route(round_, regions.by_region, RowState.PENDING, buffered)
-            buffered = []
-    yield from _route(round_, regions.by_region, RowState.PENDING, buffered)
+            continue
+        buffered[row_state].append(block)
+        if sum(each.nbytes for each in buffered[row_state]) >= round_.routed_bytes:
+            yield from _route(round_, regions.by_region, row_state, buffered[row_state])
+            buffered[row_state] = []
+    for row_state, blocks in buffered.items():
+        yield from _route(round_, regions.by_region, row_state, blocks)
 
 
 def _route_halo(

@@ -21,12 +21,14 @@ from diversity_spark.verbs.thin.decisions import DECIDED, DISTANCE, KEEPER, Fina
 from diversity_spark.verbs.thin.distributed_net import DistributedNet
 from diversity_spark.verbs.thin.input_summary import InputSummary, split_by_gap
 from diversity_spark.verbs.thin.region_tasks import NEAREST, MarkedBlock, RowState
-from diversity_spark.verbs.thin.round_output import MarkedShards, OutputItem, blocks_in_states
+from diversity_spark.verbs.thin.round_output import Home, MarkedShards, OutputItem, blocks_in_states
 from diversity_spark.verbs.thin.row_stats import NO_ROWS, RowStats
 
 # The shares of the wanted count that the radii before the last aim to keep. More such steps spread
 # the kept rows more evenly, and take more time.
 _STEP_SHARES = (0.2, 0.5)
+# Every net reads all rows, so a step is skipped unless it multiplies the kept count by this much.
+_LEAST_GROWTH = 2
 # With --score, only the first net gives the dropped rows their keepers, so it must keep most of the
 # wanted count. It aims at the first of these shares, and is discarded below the second.
 _SCORED_SHARE, _LEAST_SCORED_SHARE = 0.92, 0.75
@@ -58,11 +60,11 @@ class ThinAt(Protocol):
         pending: RowStats,
         halo_rows: Sequence[MarkedShards] = (),
         halo: RowStats = NO_ROWS,
+        home: Home | None = None,
     ) -> DistributedNet:
         """Keep or drop each PENDING row among `rows`, which are all usable rows.
 
-        `halo_rows` are the rows that were kept at a larger radius. `pending` and `halo` describe
-        the pending rows and the halo rows, and may be estimates.
+        The arguments are those of `distributed_net.build_net`.
         """
 
 
@@ -108,7 +110,7 @@ def _next_radius(
     net: DistributedNet, estimate: "_KeptEstimate", wanted: int, scored: bool
 ) -> float:
     """The radius to try after `net`: for the next of `_STEP_SHARES`, or else for `wanted` rows."""
-    steps = [wanted * share for share in _STEP_SHARES if wanted * share > 1.5 * net.kept]
+    steps = [wanted * share for share in _STEP_SHARES if wanted * share > _LEAST_GROWTH * net.kept]
     if steps and not scored:
         radius = estimate.radius_for(steps[0])
     else:
@@ -132,12 +134,15 @@ def _extend(
         nbytes = dropped.nbytes * len(sample) // len(dropped.sample)
         pending = replace(dropped, nbytes=nbytes, sample=sample)
     read_all = partial(_mark_again, radius, set_keepers)
+    first, *later = net.outputs
+    sources = [first.shards, *(output.with_points(*DECIDED) for output in later)]
     return thin_at(
         radius,
-        rows=[MarkedShards(output.with_points(*DECIDED), read_all) for output in net.outputs],
+        rows=[MarkedShards(shards, read_all) for shards in sources],
         pending=pending,
         halo_rows=[output.rows(*kept_states) for output in net.outputs],
         halo=net.stats(*kept_states),
+        home=first.home,
     )
 
 

@@ -25,7 +25,7 @@ from diversity_spark.verbs.thin.measures import missed_share
 from diversity_spark.verbs.thin.near_rows import SweepSettings
 from diversity_spark.verbs.thin.region_tasks import MarkedBlock, RowState
 from diversity_spark.verbs.thin.regions import cells_for_regions
-from diversity_spark.verbs.thin.round_output import MarkedShards
+from diversity_spark.verbs.thin.round_output import Home, MarkedShards
 from diversity_spark.verbs.thin.row_stats import NO_ROWS, RowStats, Sampling
 from diversity_spark.verbs.thin.voronoi import VoronoiCells
 
@@ -155,6 +155,7 @@ class _NetBuilder:
         pending: RowStats,
         halo_rows: Sequence[MarkedShards] = (),
         halo: RowStats = NO_ROWS,
+        home: Home | None = None,
     ) -> DistributedNet:
         """Build the net at `radius`. The arguments are those of `keep.ThinAt`."""
         settings = replace(self.settings, radius=radius)
@@ -166,7 +167,9 @@ class _NetBuilder:
                 rows = [
                     MarkedShards(shards, partial(_in_cells, cells, read)) for shards, read in rows
                 ]
-        net = build_net(settings, rows, pending, halo_rows, halo, self.sampling, self.min_regions)
+        net = build_net(
+            settings, rows, pending, halo_rows, halo, self.sampling, self.min_regions, home
+        )
         self.regions_by_round.extend(output.shards.count for output in net.outputs)
         return net
 

@@ -126,6 +126,8 @@ class Round:
             found = near_halo_rows(whole, _blocks(halo, items), settings, self.is_first)
             notes[NEAREST], notes[GAP] = found
         rows, block = _not_dropped(whole, notes)
+        if self.has_borders:
+            whole = Block(no_points(whole.points), whole.ids)
         states, keepers = self._first_states(block), np.full(len(block), -1)
         if SCORE not in block.tags or not self.has_borders:
             keepers = self._sweep(block, states)
@@ -136,7 +138,7 @@ class Round:
         for name, tag in ((_STATE, states), (_KEEPER_AT, keepers)):
             notes[name] = np.zeros(len(whole), tag.dtype)
             notes[name][rows] = tag
-        proposed = Block(no_points(whole.points), whole.ids, tags=notes)
+        proposed = replace(whole, tags=notes)
         yield from _sent_to(region, as_items(RowState.PROPOSED, proposed, settings))
         # Without scores any order of the rows will do. The lower region's rows are taken to come
         # first, so only higher regions need the candidates.

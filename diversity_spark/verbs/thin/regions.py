@@ -8,7 +8,7 @@ point cannot overfill a region.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count, islice
 from typing import NamedTuple
 
@@ -78,6 +78,10 @@ class Regions:
         root = _TreeBuilder(radius, neighbours, numbers).grow(sample, wanted)
         return cls(next(numbers), root)
 
+    def narrowed(self, share: float) -> "Regions":
+        """The same regions, for a radius that is this `share` of theirs."""
+        return replace(self, root=_narrowed(self.root, share))
+
     def by_region(self, block: Block) -> Iterator[tuple[int, Block]]:
         """Pairs of a region and the rows of `block` that belong to it. Each row occurs once."""
         parts = _descend(self.root, block, np.arange(len(block)), with_margins=False)
@@ -100,6 +104,13 @@ def cells_for_regions(
         return None
     margin = _TreeBuilder(radius, _neighbours(sample.points), count()).pivots(sample.points)[1]
     return VoronoiCells.of(sample, wanted, radius, min(_WIDER_FOR_CELLS * margin, radius))
+
+
+def _narrowed(node: _Node, share: float) -> _Node:
+    if not isinstance(node, _Hyperplane):
+        return node
+    lower, upper = (_narrowed(each, share) for each in (node.lower, node.upper))
+    return replace(node, margin=node.margin * share, lower=lower, upper=upper)
 
 
 def _descend(

@@ -3,7 +3,7 @@
 A round shuffles each row to its region once, and those shards are the rows' *home*. Copying wide
 points again would cost more than deciding on them. So the most numerous rows that still need their
 points are listed in the output without them, and a task that wants the points reads the output
-beside the home.
+beside the home. Under `--keep`, the first round at every later radius uses the first home again.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,9 +17,13 @@ from diversity_spark.compute.block import Block, join
 from diversity_spark.compute.metrics.points import no_points
 from diversity_spark.runtime.engines.shards import Producer, Shards
 from diversity_spark.verbs.thin.region_tasks import MarkedBlock, RowState
+from diversity_spark.verbs.thin.regions import Regions
 from diversity_spark.verbs.thin.row_stats import RowStats
 
 StatsByState = dict[RowState, RowStats]
+
+# The states of the rows that a smaller radius may yet keep.
+UNKEPT = (RowState.PENDING, RowState.DROPPED)
 
 
 class PointsAtHome(MarkedBlock):
@@ -41,6 +45,14 @@ class MarkedShards(NamedTuple):
     read: Producer[Any, MarkedBlock]
 
 
+class Home(NamedTuple):
+    """The `shards` that hold the rows of each of some `regions`, which were cut for `radius`."""
+
+    shards: Shards[MarkedBlock]
+    regions: Regions
+    radius: float
+
+
 @dataclass(frozen=True, eq=False)
 class RoundOutput:
     """A round's output `shards`, and the `stats` of the rows in each of them.
@@ -50,14 +62,14 @@ class RoundOutput:
 
     shards: Shards[OutputItem]
     stats: dict[int, StatsByState]
-    home: Shards[MarkedBlock] | None
+    home: Home | None
     at_home: RowState | None
 
     def with_points(self, *row_states: RowState) -> Shards[OutputItem]:
         """Shards from which `blocks_in_states` reads the rows in `row_states` with their points."""
         if self.home is None or self.at_home not in row_states:
             return self.shards
-        return self.shards.beside(self.home)
+        return self.shards.beside(self.home.shards)
 
     def rows(self, *row_states: RowState) -> MarkedShards:
         """The rows in `row_states`, with their points."""
@@ -85,14 +97,33 @@ def blocks_in_states(
     for item in items:
         assert isinstance(item, MarkedBlock)
         if item.row_state is not RowState.HALO:
-            rows = rows or _by_id(join([each.block for each in waiting]))
+            rows = rows or _by_id(waiting)
             if len(found := _with_points_of(rows, item.block)):
                 yield MarkedBlock(row_state, found)
     if rows is None:
         yield from waiting
 
 
-def _by_id(block: Block) -> Block:
+def pending_from_home(items: Iterator[MarkedBlock]) -> Iterator[MarkedBlock]:
+    """Give pending rows their points from the home, which follows them among the `items`.
+
+    The home's own blocks are left out, and all other items pass through.
+    """
+    waiting: list[MarkedBlock] = []
+    rows = None
+    for item in items:
+        if isinstance(item, PointsAtHome) and item.row_state is RowState.PENDING:
+            waiting.append(item)
+        elif isinstance(item, PointsAtHome) or item.row_state not in UNKEPT:
+            yield item
+        elif waiting:
+            rows = rows or _by_id(waiting)
+            if len(found := _with_points_of(rows, item.block)):
+                yield MarkedBlock(RowState.PENDING, found)
+
+
+def _by_id(items: list[MarkedBlock]) -> Block:
+    block = join([item.block for item in items])
     return block.take(np.argsort(block.ids))
 
 

@@ -82,7 +82,8 @@ class StatsBuilder:
     def add(self, block: Block) -> None:
         gaps, max_key, sample = block.tags.get(GAP, np.empty(0)), self._parts[0].max_key, None
         largest_gap = float(np.max(gaps, where=np.isfinite(gaps), initial=0.0))
-        if self._is_sampled:
+        # A sample is of use only for its points.
+        if self._is_sampled and block.points.nbytes:
             sample = block.take(np.flatnonzero(self._sampling.keys(block) <= max_key))
             self._room -= len(sample)
         self._parts.append(RowStats(len(block), block.nbytes, largest_gap, sample, max_key))

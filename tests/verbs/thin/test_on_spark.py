@@ -33,6 +33,13 @@ def test_files_give_the_same_rows_on_both_engines(spark, tmp_path):
     assert (remote.rows, remote.dropped) == (local.rows, local.dropped)
 
 
+def test_wide_rows_that_stay_at_home_for_every_radius_give_the_same_rows(spark, tmp_path):
+    np.save(path := tmp_path / "in.npy", np.random.default_rng(0).standard_normal((300, 32)))
+    local, remote = (thin(path, keep=30, partitions=2, engine=each) for each in ("local", "spark"))
+    assert remote.report["rounds"] == local.report["rounds"] > 2
+    assert (remote.rows, remote.dropped) == (local.rows, local.dropped)
+
+
 def test_a_dataframe_is_read_once_whatever_its_order(spark, tmp_path):
     def shuffle(batches):
         with (tmp_path / "reads").open("a") as file:

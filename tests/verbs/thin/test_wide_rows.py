@@ -11,7 +11,7 @@ import pytest
 from diversity_spark import thin
 from diversity_spark.compute.geometry.nets import sweep
 from diversity_spark.runtime.engines.spill import Spill
-from diversity_spark.verbs.thin import pipeline
+from diversity_spark.verbs.thin import keep, pipeline
 from diversity_spark.verbs.thin.halo_codes import HaloCodes
 from diversity_spark.verbs.thin.region_tasks import MarkedBlock, RowState
 from tests.algorithms import plain
@@ -30,7 +30,7 @@ def near_copies(count, width=96):
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 @pytest.mark.parametrize("share", [0.001, 0.02])
-@pytest.mark.parametrize("condition", ["none", "score", "keep", "away_from"])
+@pytest.mark.parametrize("condition", ["none", "score", "keep", "away_from", "all three"])
 def test_an_exact_run_keeps_both_promises(metric, share, condition):
     rng = np.random.default_rng(1)
     rows = topics(rng, 1200, 48, spread=1).astype(np.float32)
@@ -43,6 +43,7 @@ def test_an_exact_run_keeps_both_promises(metric, share, condition):
         "score": {"min_distance": radius, "score": scores},
         "keep": {"keep": int(12 / share**0.5)},
         "away_from": {"min_distance": radius, "away_from": rows[:10]},
+        "all three": {"keep": int(12 / share**0.5), "score": scores, "away_from": rows[:10]},
     }[condition]
     thinned = thin(rows, metric=metric, partitions=7, **options)
     kept, report, dropped = thinned.indices, thinned.report, thinned.dropped
@@ -84,9 +85,11 @@ def test_a_radius_that_codes_would_blur_gets_whole_rows():
     assert HaloCodes.of(block_of(near_copies(500)), 0.1).margin == 0
 
 
-def test_each_point_is_shuffled_about_once(monkeypatch):
+@pytest.fixture
+def sent(monkeypatch):
+    """The bytes of points that an inexact run shuffles, by the state of their rows."""
     monkeypatch.setitem(pipeline.EXACT_WORK, "normal", -1)
-    rows, sent, write = near_copies(8000), Counter(), Spill.write
+    sent, write = Counter(), Spill.write
 
     def counting(spill, item):
         if isinstance(item, MarkedBlock):
@@ -94,10 +97,43 @@ def test_each_point_is_shuffled_about_once(monkeypatch):
         return write(spill, item)
 
     monkeypatch.setattr(Spill, "write", counting)
+    return sent
+
+
+def test_each_point_is_shuffled_about_once(sent):
+    rows = near_copies(8000)
     report = thin(rows, min_distance=3.0, partitions=8).report
     assert (report["rows_kept"], report["regions"]) == (pytest.approx(5600, abs=3), 8)
     assert sent[RowState.KEPT] == 0
     assert rows.nbytes <= sum(sent.values()) < 1.5 * rows.nbytes
+
+
+def test_later_radii_find_the_points_at_home(sent, monkeypatch):
+    rows, radii, extend = topics(np.random.default_rng(0), 8000, 48, spread=1), [], keep._extend
+
+    def noting(net, radius, *rest, **options):
+        radii.append(radius)
+        return extend(net, radius, *rest, **options)
+
+    monkeypatch.setattr(keep, "_extend", noting)
+    assert thin(rows, keep=400, partitions=8).report["rows_kept"] == 400
+    assert len(radii) >= 2
+    assert sent[RowState.DROPPED] == 0
+    # Only the rows that wait for a further round are sent again.
+    assert rows.nbytes <= sent[RowState.PENDING] < (1 + len(radii)) * rows.nbytes
+
+
+@pytest.mark.parametrize("width", [8, 12, 14, 15, 16, 40])
+def test_rows_that_an_away_from_row_drops_at_first_can_be_kept_later(width):
+    """Rows of these widths are on both sides of the limit for leaving points at home."""
+    rows = np.random.default_rng(0).standard_normal((900, width))
+    distances = plain.matrix(rows, "euclidean")
+    thinned = thin(rows[60:], keep=300, away_from=rows[:60], partitions=5)
+    kept, report = 60 + thinned.indices, thinned.report
+    near, dropped = np.r_[np.arange(60), kept], np.setdiff1d(np.arange(60, 900), kept)
+    assert (len(set(kept)), len(thinned.dropped)) == (300, 540)
+    assert np.sort(distances[np.ix_(kept, near)])[:, 1].min() >= report["min_distance"] - 1e-9
+    assert distances[np.ix_(dropped, near)].min(axis=1).max() <= report["cover_radius"] + 1e-9
 
 
 def inexact_keepers():

@@ -48,7 +48,7 @@ _LEAF = 64
 _PAIRS_FOR_PROJECTION, _PAIRS_FOR_CELLS = 500, 4000
 # Finding √n cells for n points, and searching them, costs each point about as much as this many
 # pairs for each cell. Given cells are used unless they leave more pairs than that.
-_PAIRS_PER_OWN_CELL = 20
+_PAIRS_PER_OWN_CELL = 40
 
 
 def sweep(
