@@ -146,7 +146,8 @@ def _compare(
         if (speedup := np.median([then / now for now, then in seconds])) >= case.speedup:
             break
     (result, is_as_good), (now, then) = case.judge(runs[0][1], runs[1][1]), np.median(seconds, 0)
-    reading, _ = timed(partial(pq.read_table if path.suffix == ".parquet" else np.load, path))
+    read = pq.read_table if path.suffix == ".parquet" else np.load
+    reading, _ = timed(lambda: len(read(path)), repeats=3)
     cells = (
         f"{now:.1f}",
         f"{then:.1f}",
