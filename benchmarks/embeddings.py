@@ -197,6 +197,8 @@ def _spark_run(settings: Settings, code: Path, path: Path) -> _SparkRun:
         )
         output.mkdir()
         command = [sys.executable, "-c", _ON_SPARK, str(path), str(output / "kept")]
+        # An input that has just been generated would still be on its way to the disk.
+        os.sync()
         before, started, memory, disk = shutil.disk_usage(folder).used, time.perf_counter(), 0, 0
         with psutil.Popen(
             command, cwd=code, env=environment(code) | variables, stdout=subprocess.PIPE

@@ -75,6 +75,8 @@ def start_session(master: str | None, memory: int = Resources.memory) -> "SparkS
         _launch_jvm(master, memory, verbose)
     private_api.connect_to_jvm()
     conf = SparkConf().setIfMissing("spark.app.name", "diversity-spark")
+    # Otherwise a shuffle into few partitions writes each byte to disk twice.
+    conf.setIfMissing("spark.shuffle.sort.bypassMergeThreshold", "0")
     if not submitted():
         conf.setAppName("diversity-spark").set("spark.ui.showConsoleProgress", "false")
     if master:
