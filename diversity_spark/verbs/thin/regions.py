@@ -84,6 +84,8 @@ class Regions:
 
     def by_region(self, block: Block) -> Iterator[tuple[int, Block]]:
         """Pairs of a region and the rows of `block` that belong to it. Each row occurs once."""
+        if self.count == 1:
+            return iter([(0, block)])
         parts = _descend(self.root, block, np.arange(len(block)), with_margins=False)
         return ((region, block.take(rows)) for region, rows in parts)
 
