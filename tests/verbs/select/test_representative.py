@@ -14,7 +14,9 @@ from scipy.spatial.distance import cdist
 from diversity_spark import InputError, StreamSelector, evaluate, select
 from diversity_spark.cli import main
 from diversity_spark.common.errors import DiversityWarning
+from diversity_spark.verbs.select.representative import scans
 from tests.algorithms import plain
+from tests.compute.geometry.test_sweep import topics
 from tests.report.pages import picked_with_page
 from tests.verbs.select.conditions.brute import table_of
 
@@ -81,6 +83,13 @@ def test_efforts_build_on_each_other_repeat_and_come_near_the_whole_search():
     assert set(LABELS[::3][runs["normal"].indices]) == set(range(12))
     again = medoids(CLUSTERS[::3], 12, memory="8k", partitions=3)
     assert np.array_equal(again.indices, runs["normal"].indices)
+
+
+def test_every_row_of_a_small_cluster_of_wide_rows_is_scored(monkeypatch):
+    rows, options = topics(np.random.default_rng(0), 2000, 48, spread=1), {"memory": "400k"}
+    picked = medoids(rows, 200, partitions=8, **options)
+    monkeypatch.setattr(scans, "is_wide", lambda points: False)
+    assert picked.value == medoids(rows, 200, partitions=8, **options).value
 
 
 def test_each_prefix_is_representative():

@@ -142,7 +142,7 @@ class CandidateFinder:
         order = by_label(np.arange(len(rows)), owners[rows])
         points, references, picks = to_common_layout(points, references, picks)
         scores = np.empty(len(rows))
-        # Wide rows cost so much to score that only the nearer half of a cluster is.
+        # Wide rows cost so much to score that only the nearer half of a large cluster is.
         least = gaps if is_wide(points) and self.groups is None else np.zeros(len(points))
         views = points.view, references.view, picks.view
         _mean_savings(
@@ -176,8 +176,9 @@ def _mean_savings(
     """Set `scores` to how much nearer each of `rows` is to the references than its pick is.
 
     The score is a mean over the references of the row's cluster. A reference that lies on the row
-    or on the pick is skipped, since it would favour that one. A row is not scored if `least`, a
-    lower bound on its distance from its pick, is above the references' mean distance from the pick.
+    or on the pick is skipped, since it would favour that one. In a cluster that has as many
+    references as `gaps` holds, a row is not scored if `least`, a lower bound on its distance from
+    its pick, is above the references' mean distance from the pick.
 
     `by_cluster[starts[c]:starts[c + 1]]` are the positions of cluster c's references. `order`
     visits `rows` cluster by cluster, and `gaps` is scratch space.
@@ -187,7 +188,7 @@ def _mean_savings(
         i = rows[place]
         first, count = starts[owners[i]], starts[owners[i] + 1] - starts[owners[i]]
         if owners[i] != cluster:
-            cluster, usual = owners[i], 0.0
+            cluster, usual = owners[i], 0.0 if count == len(gaps) else np.inf
             for at in range(count):
                 gaps[at] = _to_reference(picks, cluster, points, references, by_cluster[first + at])
                 usual += gaps[at] / count
