@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from diversity_spark.compute.arrow_rows import take_rows
-from diversity_spark.compute.metrics.points import Points, Positions, concat
+from diversity_spark.compute.metrics.points import Points, Positions, concat, no_points
 
 # The names of the tags. GROUP is a code for the row's group, and SCORE is its score as read. GAP is
 # its distance to the nearest --away-from row. MATCH is the number of the --include row that it
@@ -46,6 +46,10 @@ class Block:
             rows = rows[positions] if isinstance(positions, slice) else take_rows(rows, positions)
         tags = {name: tag[positions] for name, tag in self.tags.items()}
         return Block(self.points.take(positions), self.ids[positions], rows, tags)
+
+    def without_points(self) -> "Block":
+        """The same rows, with placeholders for their points."""
+        return replace(self, points=no_points(self.points))
 
     def without(self, tag: str) -> "Block":
         """The same rows without the tag of this name."""

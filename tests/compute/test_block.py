@@ -1,5 +1,6 @@
-"""A block's carried rows stay with their points."""
+"""A block's carried rows stay with their points, and its parts share no needless memory."""
 
+import weakref
 from itertools import pairwise
 
 import numpy as np
@@ -10,6 +11,7 @@ from diversity_spark.compute.arrow_rows import take_rows
 from diversity_spark.compute.block import Block
 from diversity_spark.compute.metrics import METRICS
 from diversity_spark.compute.metrics.points import Dense
+from diversity_spark.runtime.datasets.reblocking import reblock
 
 # A pool must outlive the arrays that it gave memory to.
 COUNTING_POOL = pa.proxy_memory_pool(pa.default_memory_pool())
@@ -39,3 +41,25 @@ def test_few_rows_of_large_batches_are_taken_without_copying_the_rest(seed):
         pa.set_memory_pool(usual)
     assert taken.equals(whole.take(positions))
     assert 0 < COUNTING_POOL.max_memory() < whole.nbytes / 4
+
+
+def test_the_ids_of_a_joined_block_do_not_keep_its_points_in_memory():
+    blocks = [
+        Block(Dense(METRICS["euclidean"], np.ones((10, 64))), np.arange(10) + 10 * n)
+        for n in range(3)
+    ]
+    (joined,) = reblock(blocks, 2**20)
+    memory, rest = weakref.ref(joined.points.values.base), joined.without_points()
+    del joined
+    assert memory() is None
+    assert rest.ids.tolist() == list(range(30))
+
+
+def test_a_copy_in_borrowed_memory_has_the_rows_that_numpy_takes(monkeypatch):
+    monkeypatch.setattr("diversity_spark.compute.metrics.points._LARGE_COPY_BYTES", 0)
+    values = np.arange(30.0).reshape(10, 3)
+    points = Dense(METRICS["euclidean"], values)
+    for positions in (np.array([9, -1, 0, 3]), values[:, 0] > 10, np.empty(0, np.int64)):
+        assert np.array_equal(points.take(positions).values, values[positions])
+    with pytest.raises(IndexError):
+        points.take(np.array([10]))

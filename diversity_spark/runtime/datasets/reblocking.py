@@ -85,8 +85,10 @@ class BlockBuffer:
             return False
         if not self._emptied:
             room, width = self._limit // points.values[0].nbytes, points.values.shape[1]
-            layouts = [((room, width), points.values.dtype), ((room,), np.int64)]
-            self._values, self._ids = borrow(f"{self._limit} bytes of rows", layouts)
+            purpose = f"{self._limit} bytes of rows"
+            (self._values,) = borrow(purpose, [((room, width), points.values.dtype)])
+            # The ids often outlive the points, and must not keep their memory in use.
+            (self._ids,) = borrow(f"the ids of {purpose}", [((room,), np.int64)])
         own = slice(self._filled, self._filled + len(points))
         if points.values.dtype != self._values.dtype or own.stop > len(self._values):
             return False

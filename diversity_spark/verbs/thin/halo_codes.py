@@ -13,7 +13,7 @@ from diversity_spark.compute.block import Block
 from diversity_spark.compute.geometry import products
 from diversity_spark.compute.geometry.pairwise import measure_to
 from diversity_spark.compute.kernels.microkernel import LARGEST_CODE
-from diversity_spark.compute.metrics.points import Dense, no_points, to_common_layout
+from diversity_spark.compute.metrics.points import Dense, to_common_layout
 
 # A target region, and the positions of the rows that go there.
 Part = tuple[int, np.ndarray]
@@ -80,7 +80,7 @@ class HaloCodes:
         rounding = products.rounding_for(self.anchors, has_codes=True)
         rows, width = products.rounded(rounding, block.points), block.points.values.shape[1]
         tags = {_CODES: rows.codes[:, :width], _STEP: rows.terms[:, products.STEP]}
-        coded = Block(no_points(block.points), block.ids, tags={**block.tags, **tags})
+        coded = replace(block.without_points(), tags={**block.tags, **tags})
         errors = np.empty(len(block))
         with np.errstate(all="ignore"):
             points, decoded = to_common_layout(block.points, self.decode(coded).points)

@@ -18,7 +18,7 @@ from diversity_spark.compute.block import GAP, GROUP, SCORE, Block, join
 from diversity_spark.compute.geometry.nets import states as state
 from diversity_spark.compute.geometry.products import is_wide
 from diversity_spark.compute.kernels.threads import bands
-from diversity_spark.compute.metrics.points import Positions, no_points
+from diversity_spark.compute.metrics.points import Positions
 from diversity_spark.runtime.datasets.passes import BLOCK_BYTES
 from diversity_spark.runtime.datasets.reblocking import BlockBuffer
 from diversity_spark.verbs.thin.halo_codes import HaloCodes
@@ -73,7 +73,7 @@ def as_items(
     """
     if row_state is RowState.DROPPED and not settings.keep_points:
         tags = {name: block.tags[name] for name in (NEAREST, GAP)}
-        block = Block(no_points(block.points), block.ids, tags=tags)
+        block = replace(block.without_points(), tags=tags)
     step = max(1, len(block) * _ITEM_BYTES // max(block.nbytes, 1))
     for band in bands(len(block if rows is None else rows), step):
         yield MarkedBlock(row_state, block.take(band if rows is None else rows[band]))
@@ -127,7 +127,7 @@ class Round:
             notes[NEAREST], notes[GAP] = found
         rows, block = _not_dropped(whole, notes)
         if self.has_borders:
-            whole = Block(no_points(whole.points), whole.ids)
+            whole = whole.without_points()
         states, keepers = self._first_states(block), np.full(len(block), -1)
         if SCORE not in block.tags or not self.has_borders:
             keepers = self._sweep(block, states)
@@ -247,7 +247,7 @@ class Round:
         kept = np.flatnonzero(states == state.KEPT)
         if self.settings.keep_points:
             # --keep drops its surplus from the end, so the best rows must come first.
-            kept = kept[by_priority(replace(block, points=no_points(block.points)).take(kept))]
+            kept = kept[by_priority(block.without_points().take(kept))]
         yield from as_items(RowState.KEPT, block, self.settings, kept)
         dropped = np.flatnonzero(states == state.DROPPED)
         ids, gaps = np.full(len(block), -1), np.empty(len(block))

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diversity_spark.compute.block import Block, join
-from diversity_spark.compute.metrics.points import no_points
 from diversity_spark.runtime.engines.shards import Producer, Shards
 from diversity_spark.verbs.thin.region_tasks import MarkedBlock, RowState
 from diversity_spark.verbs.thin.regions import Regions
@@ -31,7 +30,7 @@ class PointsAtHome(MarkedBlock):
 
     @classmethod
     def of(cls, item: MarkedBlock) -> "PointsAtHome":
-        return cls(item.row_state, replace(item.block, points=no_points(item.block.points)))
+        return cls(item.row_state, item.block.without_points())
 
 
 # A shard of a round's output holds a region's rows, followed by one item with their stats.
