@@ -114,6 +114,17 @@ def sentences_file(settings: Settings, turns_file: Path, rows: int, width: int =
     return _vectors_file(path, sentences(turns_file, rows, width), width)
 
 
+def near_duplicates_file(settings: Settings, rows: int) -> Path:
+    """Half of the rows are near-duplicates of the other half, in other places of the file."""
+    path, random = settings.work / f"near-duplicates-{rows}.parquet", np.random.default_rng(1)
+    batches = (
+        batch + 0.15 * random.standard_normal(batch.shape, np.float32)
+        for _ in range(2)
+        for batch in embeddings(rows // 2)
+    )
+    return _vectors_file(path, batches, WIDTH, compression="none", use_dictionary=False)
+
+
 def _unit_rows(vectors: np.ndarray) -> np.ndarray:
     return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
 

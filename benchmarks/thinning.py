@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy.spatial.distance import cdist
 
@@ -231,19 +230,7 @@ def _narrow(settings: Settings, rows: int) -> tuple[Path, dict[str, Any]]:
 
 
 def _wide(settings: Settings, rows: int) -> tuple[Path, dict[str, Any]]:
-    """Half of the rows are near-duplicates of the other half, in other places of the file."""
-    path = settings.work / f"near-duplicates-{rows}.parquet"
-    if not path.exists():
-        random, plain = np.random.default_rng(1), {"compression": "none", "use_dictionary": False}
-        schema = pa.schema(
-            [("row", pa.int64()), ("features", pa.list_(pa.float32(), generated.WIDTH))]
-        )
-        with pq.ParquetWriter(path, schema, **plain) as writer:
-            for _ in range(2):
-                for batch in generated.embeddings(rows // 2):
-                    noisy = batch + 0.15 * random.standard_normal(batch.shape, np.float32)
-                    vectors = pa.FixedSizeListArray.from_arrays(noisy.ravel(), generated.WIDTH)
-                    writer.write_table(pa.table([np.arange(len(batch)), vectors], schema=schema))
+    path = generated.near_duplicates_file(settings, rows)
     return path, {"metric": "cosine", "max_similarity": 0.95, "effort": "fast"}
 
 
