@@ -196,8 +196,13 @@ def rounding_for(points: Dense, has_codes: bool) -> Rounding:
     path = microkernel.runnable(microkernel.CODE_PATHS if has_codes else paths)[0]
     words = -(-width // 4) if has_codes else width
     # A larger scale would tell points apart whose exact distance underflows to 0.
-    scale, slack = 1 / max(float(unit), 1e-140), (width + 16) * 2.0**-22
+    scale, slack = 1 / max(float(unit), 1e-140), slack_for(width)
     return Rounding(form, origin, scale, slack, has_codes, words, microkernel.address_of(path))
+
+
+def slack_for(width: int) -> float:
+    """Over four times the most that float32 changes a product x·y by, as a share of |x||y|."""
+    return (width + 16) * 2.0**-22
 
 
 def room_for_rows(rounding: Rounding, count: int) -> Rounded:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from diversity_spark.compute.geometry.nets import inverted_file, range_search
+from diversity_spark.compute.geometry.nets import bisectors, inverted_file, range_search
 from diversity_spark.compute.geometry.nets import sweep as sweeping
 from diversity_spark.compute.geometry.nets.states import (
     DROPPED,
@@ -14,7 +14,7 @@ from diversity_spark.compute.geometry.nets.states import (
     PASSIVE,
     UNDECIDED,
 )
-from diversity_spark.compute.geometry.nets.sweep import sweep
+from diversity_spark.compute.geometry.nets.sweep import NearSearch, sweep
 from tests.algorithms.plain import as_points
 
 
@@ -37,6 +37,23 @@ def topics(rng, rows, width, spread=0.3):
     return inner @ rng.normal(size=(6, width)) + 0.05 * rng.normal(size=(rows, width))
 
 
+def use_bisectors(monkeypatch):
+    """Make small inputs skip cells as large ones do. Returns the pairs of each search in cells."""
+    pairs = []
+
+    def in_cells(searches, rows, homes, met, starts):
+        pairs.append(np.diff(starts)[homes].sum())
+        return range_search.in_cells(searches, rows, homes, met, starts)
+
+    monkeypatch.setattr(sweeping, "_PAIRS_FOR_PROJECTION", 0)
+    monkeypatch.setattr(sweeping, "_PAIRS_FOR_BISECTORS", 0)
+    monkeypatch.setattr(bisectors, "_PAIRS_PER_LISTING", 0)
+    monkeypatch.setattr(bisectors, "_LISTED_AT_ONCE", 150)
+    monkeypatch.setattr(bisectors, "_BAND_ROWS", 20)
+    monkeypatch.setattr(bisectors, "in_cells", in_cells)
+    return pairs
+
+
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize(
     ("metric", "width"),
@@ -45,6 +62,8 @@ def topics(rng, rows, width, spread=0.3):
 def test_every_method_gives_the_plain_loops_states(metric, width, seed, monkeypatch):
     monkeypatch.setattr(sweeping, "_PAIRS_FOR_PROJECTION", 0 if seed % 3 else 10**9)
     monkeypatch.setattr(range_search, "_BAND_BYTES", 3000)
+    if seed % 3 == 1:
+        use_bisectors(monkeypatch)
     rng = np.random.default_rng(seed)
     rows = topics(rng, 500, width) + (5e6 if seed == 4 and metric == "euclidean" else 0)
     rows[::7] = rows[1::7]
@@ -68,10 +87,13 @@ def test_every_method_gives_the_plain_loops_states(metric, width, seed, monkeypa
     assert (turn[keepers[dropped]] < turn[dropped]).all()
 
 
+@pytest.mark.parametrize("skips_cells", [False, True])
 @pytest.mark.parametrize("width", [2, 30])
 @pytest.mark.parametrize(("scale", "stray"), [(1e-100, 1e-90), (1.0, 1e140), (1e120, 1e149)])
-def test_extreme_sizes_and_strays_hide_no_near_pair(width, scale, stray, monkeypatch):
+def test_extreme_sizes_and_strays_hide_no_near_pair(width, scale, stray, skips_cells, monkeypatch):
     monkeypatch.setattr(sweeping, "_PAIRS_FOR_PROJECTION", 0)
+    if skips_cells:
+        use_bisectors(monkeypatch)
     rows = scale * topics(np.random.default_rng(0), 300, width)
     rows[[10, 200, 250]] = stray
     radius, states = scale * 0.2 * width**0.5, np.zeros(300, np.int8)
@@ -79,6 +101,36 @@ def test_extreme_sizes_and_strays_hide_no_near_pair(width, scale, stray, monkeyp
     sweep(as_points(rows), radius, states, np.arange(300))
     assert states.tolist() == expected.tolist()
     assert states[[10, 200, 250]].tolist() == [KEPT, DROPPED, DROPPED]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("offset", "count"), [(0, 600), (1e4, 600), (0, 5000)])
+def test_skipping_cells_finds_the_first_near_point_in_few_pairs(dtype, offset, count, monkeypatch):
+    pairs, rng = use_bisectors(monkeypatch), np.random.default_rng(2)
+    queries, others = np.split((topics(rng, count + 400, 60) + offset).astype(dtype), [count])
+    distances = cdist(queries, others)
+    radius = np.quantile(distances, 0.002) * 1.000001
+    near, search = distances < radius, NearSearch(as_points(queries), radius, None)
+    found = search.find(np.arange(count), as_points(others), None)
+    assert found.tolist() == np.where(near.any(axis=1), near.argmax(axis=1), -1).tolist()
+    assert 0 < sum(pairs) < distances.size / 3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_skipping_cells_keeps_pairs_that_are_barely_near_along_the_line_of_the_centers(
+    seed, monkeypatch
+):
+    # On a line the bound is tight, so only its room for rounding keeps these pairs.
+    pairs, rng = use_bisectors(monkeypatch), np.random.default_rng(seed)
+    line = rng.normal(size=40)
+    line /= np.linalg.norm(line)
+    queries = 10.0 * np.arange(2000)[:, None] * line
+    others = queries + rng.choice([-1, 1], (2000, 1)) * (7 - 1e-9) * line
+    search = NearSearch(as_points(queries), 7.0, None)
+    found = search.find(np.arange(2000), as_points(others), None)
+    near = cdist(queries, others) < 7
+    assert found.tolist() == near.argmax(axis=1).tolist()
+    assert 0 < sum(pairs) < near.size / 10
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan"])

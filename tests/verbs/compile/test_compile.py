@@ -13,6 +13,7 @@ from diversity_spark.algorithms.search.budget import Budget
 from diversity_spark.cli import main
 from diversity_spark.compute.geometry import box_tree
 from diversity_spark.compute.geometry.farthest_first import farthest_first
+from diversity_spark.compute.geometry.nets import bisectors
 from diversity_spark.compute.geometry.nets.inverted_file import InvertedFile
 from diversity_spark.compute.kernels import cache
 from diversity_spark.runtime.warmup import ahead
@@ -73,6 +74,13 @@ def test_the_last_job_is_large_enough_for_an_approximate_thinning(monkeypatch, k
     monkeypatch.setattr(InvertedFile, "of", Mock(side_effect=LookupError("reached")))
     with pytest.raises(LookupError, match="reached"):
         run_job(kind, precompile._jobs(kind, [])[-1])
+
+
+def test_a_job_is_large_enough_for_an_exact_thinning_to_skip_cells(monkeypatch):
+    kind = PointType("cosine", WIDE, "float32")
+    monkeypatch.setattr(bisectors, "in_cells", Mock(side_effect=LookupError("reached")))
+    with pytest.raises(LookupError, match="reached"):
+        run_job(kind, precompile._jobs(kind, [])[-2])
 
 
 @pytest.mark.parametrize("is_new", [True, False])

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from diversity_spark.compute.geometry.k_means import k_means
-from diversity_spark.compute.geometry.nets.range_search import BatchSearch, all_pairs, in_spans
+from diversity_spark.compute.geometry.nets.range_search import BatchSearch, all_pairs, in_cells
 from diversity_spark.compute.geometry.products import is_euclidean_like
 from diversity_spark.compute.geometry.several_nearest import likely_nearest
 from diversity_spark.compute.labels import by_label
@@ -83,18 +83,8 @@ class InvertedFile:
     def __call__(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
         if len(rows) * len(others) < _PAIRS_PER_CELL * self.count:
             return all_pairs(self.exact, rows, others)
-        places, own = self._by_cell(self.homes[rows])
-        listings, met = self._by_cell(self.listed[others])
-        spans = np.column_stack([own[:-1], own[1:], met[:-1], met[1:]])
-        spans = spans[(np.diff(own) > 0) & (np.diff(met) > 0)]
-        found = np.empty_like(rows)
-        found[places] = in_spans(
-            self.exact, rows[places], others[listings // self.listed.shape[1]], spans
-        )
-        return found
-
-    def _by_cell(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The positions in the flattened `cells`, sorted by cell, and where each cell starts."""
-        listed = np.flatnonzero(cells.ravel() < self.count)
-        sizes = np.bincount(cells.ravel()[listed], minlength=self.count)
-        return by_label(listed, cells.ravel()), np.r_[0, np.cumsum(sizes)]
+        cells = self.listed[others].ravel()
+        listings = np.flatnonzero(cells < self.count)
+        starts = np.r_[0, np.cumsum(np.bincount(cells[listings], minlength=self.count))]
+        met = others[by_label(listings, cells) // self.listed.shape[1]]
+        return in_cells(self.exact, rows, self.homes[rows], met, starts)

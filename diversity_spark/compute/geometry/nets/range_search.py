@@ -30,6 +30,7 @@ from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
 from diversity_spark.compute.kernels.microkernel import ROWS, TILE
 from diversity_spark.compute.kernels.simd import bits, first_bit, load, prefetch
 from diversity_spark.compute.kernels.threads import spread
+from diversity_spark.compute.labels import by_label
 from diversity_spark.compute.metrics.distance import distance
 from diversity_spark.compute.metrics.metric import View
 from diversity_spark.compute.metrics.points import Dense, Points
@@ -70,10 +71,25 @@ def all_pairs(searches: BatchSearch, rows: np.ndarray, others: np.ndarray) -> np
     parts = 1 if is_small else 2 * (1 + len(rows) // (2 * _PART))
     ends = [len(rows) * part // parts for part in range(parts + 1)]
     spans = np.array([(*own, 0, len(others)) for own in itertools.pairwise(ends)])
-    return in_spans(searches, rows, others, spans)
+    return _in_spans(searches, rows, others, spans)
 
 
-def in_spans(
+def in_cells(
+    searches: BatchSearch, rows: np.ndarray, homes: np.ndarray, met: np.ndarray, starts: np.ndarray
+) -> np.ndarray:
+    """Compare each of `rows` with the points that its cell lists. Gives it a position, or -1.
+
+    `homes` are the rows' cells, and cell c lists `met[starts[c] : starts[c + 1]]`.
+    """
+    places, found = by_label(np.arange(len(rows)), homes), np.full(len(rows), -1)
+    own = np.r_[0, np.cumsum(np.bincount(homes, minlength=len(starts) - 1))]
+    spans = np.column_stack([own[:-1], own[1:], starts[:-1], starts[1:]])
+    spans = spans[(np.diff(own) > 0) & (np.diff(starts) > 0)]
+    found[places] = _in_spans(searches, rows[places], met, spans)
+    return found
+
+
+def _in_spans(
     searches: BatchSearch, rows: np.ndarray, others: np.ndarray, spans: np.ndarray
 ) -> np.ndarray:
     """Run the searches in `spans` on the available cores. Gives each row a position, or -1."""
@@ -117,12 +133,19 @@ class Queries:
 
     def __init__(self, points: Dense, radius: float, projection: Projection | None = None) -> None:
         self._points, self._radius, self._projection = points, radius, projection
-        self._has_codes, self._own = products.suit_codes(points), self._projected(points)
+        self._has_codes, self._own = products.suit_codes(points), self._project(points)
         self._rounded: dict[bool, tuple[Rounding, Rounded]] = {}
 
-    def among(self, others: Dense) -> BatchSearch:
-        """The search whose other points are positions in `others`, of the same precision."""
-        theirs = self._own if others is self._points else self._projected(others)
+    def projected(self, points: Dense) -> Projected:
+        """The `points` as the keys see them. They may be the query points."""
+        return self._own if points is self._points else self._project(points)
+
+    def among(self, others: Dense, theirs: Projected | None = None) -> BatchSearch:
+        """The search whose other points are positions in `others`, of the same precision.
+
+        A caller that has them `projected` already gives that as `theirs`.
+        """
+        theirs = theirs or self.projected(others)
         sides_with = functools.cache(functools.partial(self._sides, theirs))
         exact = self._points.view, others.view, self._radius
         sides_with(self._has_codes)
@@ -142,7 +165,7 @@ class Queries:
 
         return searches
 
-    def _projected(self, points: Dense) -> Projected:
+    def _project(self, points: Dense) -> Projected:
         if self._projection is None:
             return Projected(points, np.zeros(1, np.float32))
         return self._projection.apply(points)

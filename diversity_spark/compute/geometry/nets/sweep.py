@@ -13,6 +13,7 @@ from typing import TypeGuard
 import numpy as np
 
 from diversity_spark.compute.geometry.nets import spatial_hash
+from diversity_spark.compute.geometry.nets.bisectors import Bisectors
 from diversity_spark.compute.geometry.nets.inverted_file import (
     InvertedFile,
     cells_for,
@@ -43,9 +44,9 @@ from diversity_spark.compute.metrics.points import Dense, Points
 
 # Up to this many points are measured against each other one by one, which needs no search.
 _LEAF = 64
-# With fewer pairs for each point than these two numbers, a projection and an inverted file cost
-# more than they save.
-_PAIRS_FOR_PROJECTION, _PAIRS_FOR_CELLS = 500, 4000
+# With fewer pairs for each point than these numbers, a projection, an inverted file and bisectors
+# cost more than they save.
+_PAIRS_FOR_PROJECTION, _PAIRS_FOR_CELLS, _PAIRS_FOR_BISECTORS = 500, 4000, 50_000
 # Finding √n cells for n points, and searching them, costs each point about as much as this many
 # pairs for each cell. Given cells are used unless they leave more pairs than that.
 _PAIRS_PER_OWN_CELL = 40
@@ -102,7 +103,7 @@ class NearSearch:
 
     def __init__(self, points: Dense, radius: float, cells: np.ndarray | None) -> None:
         self._points, self._radius, self._cells = points, radius, cells
-        self._queries: Queries | None = None
+        self._queries: _PreparedQueries | None = None
 
     def suits(self, others: Points, listed: np.ndarray | None) -> TypeGuard[Dense]:
         """Whether this search can take `others`, and as quickly as a sweep over both sets could."""
@@ -115,9 +116,8 @@ class NearSearch:
         """For each point at `rows`, the position of one of `others` within the radius, or -1."""
         if self._queries is None:
             pairs_a_point = self._pairs_a_point(others, listed)
-            self._queries = _queries(self._points, self._radius, pairs_a_point, listed is not None)
-        search = _within(self._queries.among(others), self._cells, listed)
-        return search(rows, np.arange(len(others)))
+            self._queries = _PreparedQueries(self._points, self._radius, pairs_a_point, self._cells)
+        return self._queries.among(others, listed)(rows, np.arange(len(others)))
 
     def _pairs_a_point(self, others: Points, listed: np.ndarray | None) -> float:
         pairs = len(self._points) * len(others) * share_compared(self._cells, listed)
@@ -137,16 +137,31 @@ def _search(
     left = pairs_a_point * share_compared(cells, cells)
     if not exact and (cells is None or not _cells_suffice(left, len(points))):
         cells = cells_for(points) if pairs_a_point >= _PAIRS_FOR_CELLS else None
-    search = by_screens(points, radius)
-    if is_euclidean_like(points):
-        pairs_a_point *= share_compared(cells, cells)
-        search = _queries(points, radius, pairs_a_point, cells is not None).among(points)
-    return _within(search, cells, cells)
+    if not is_euclidean_like(points):
+        return _within(by_screens(points, radius), cells, cells)
+    pairs_a_point *= share_compared(cells, cells)
+    return _PreparedQueries(points, radius, pairs_a_point, cells).among(points, cells)
 
 
-def _queries(points: Dense, radius: float, pairs_a_point: float, in_cells: bool) -> Queries:
-    is_long = pairs_a_point >= _PAIRS_FOR_PROJECTION
-    return Queries(points, radius, Projection.of(points, radius, in_cells) if is_long else None)
+class _PreparedQueries:
+    """Dense `points` with what pays for `pairs_a_point`. With `cells`, searches are approximate."""
+
+    def __init__(
+        self, points: Dense, radius: float, pairs_a_point: float, cells: np.ndarray | None
+    ) -> None:
+        projection = self._bisectors = None
+        if pairs_a_point >= _PAIRS_FOR_PROJECTION:
+            projection = Projection.of(points, radius, cells is not None)
+        self._queries, self._cells = Queries(points, radius, projection), cells
+        if projection and cells is None and pairs_a_point >= _PAIRS_FOR_BISECTORS:
+            self._bisectors = Bisectors.of(self._queries.projected(points), projection.reach)
+
+    def among(self, others: Dense, listed: np.ndarray | None) -> Search:
+        theirs = self._queries.projected(others)
+        search = self._queries.among(others, theirs)
+        if self._bisectors:
+            return self._bisectors.search(search, theirs)
+        return _within(search, self._cells, listed)
 
 
 def _within(search: BatchSearch, cells: np.ndarray | None, listed: np.ndarray | None) -> Search:
