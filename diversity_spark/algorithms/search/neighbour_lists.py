@@ -80,16 +80,26 @@ def list_neighbours(
         points = clients.points.take(band)
         found, gaps = several_nearest(points, candidates, length)
         if len(picks) and length < len(candidates):
-            places, more = several_nearest(points, picked, LISTED_PICKS)
-            found, gaps = (
-                np.hstack([found, picks.astype(np.int32)[places]]),
-                np.hstack([gaps, more]),
-            )
+            found, gaps = _with_nearest_picks(points, found, gaps, picks, picked)
         units = gaps.max(axis=1)
         units[units == 0] = 1.0
         distances = (gaps / units[:, None]).astype(np.float32)
         parts.append(NeighbourLists(found, distances, weights[band] * units, caps[band] / units))
     return NeighbourLists.join(parts)
+
+
+def _with_nearest_picks(
+    points: Points, found: np.ndarray, gaps: np.ndarray, picks: np.ndarray, picked: Points
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lengthen the lists by each point's nearest picks. A list that has them repeats its start."""
+    count, length = min(LISTED_PICKS, len(picks)), found.shape[1]
+    short = np.flatnonzero(np.isin(found, picks).sum(axis=1) < count)
+    columns = np.arange(length + count) % length
+    found, gaps = found.take(columns, axis=1), gaps.take(columns, axis=1)
+    if len(short):
+        places, gaps[short, length:] = several_nearest(points.take(short), picked, count)
+        found[short, length:] = picks[places]
+    return found, gaps
 
 
 def discount_self(lists: NeighbourLists, counts: np.ndarray) -> None:

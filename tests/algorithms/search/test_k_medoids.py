@@ -72,6 +72,20 @@ def test_short_lists_never_raise_the_true_cost(scale):
     assert cost(matrix, weights, np.inf, picks) < 0.8 * cost(matrix, weights, np.inf, start)
 
 
+@pytest.mark.parametrize(("k", "length"), [(2, 3), (30, 3), (30, 16), (90, 16)])
+def test_a_list_has_the_nearest_candidates_and_the_four_nearest_picks(k, length):
+    rng = np.random.default_rng(k)
+    clients, candidates = rng.normal(size=(200, 30)), rng.normal(size=(120, 30))
+    picks, matrix = rng.permutation(120)[:k], cdist(clients, candidates)
+    lists = list_neighbours(
+        block_of(clients), np.ones(200), block_of(candidates).points, picks, length
+    )
+    for listed, line in zip(lists.candidates, matrix, strict=True):
+        assert set(listed) == {*np.argsort(line)[:length], *picks[np.argsort(line[picks])[:4]]}
+    expected = np.take_along_axis(matrix, lists.candidates, axis=1)
+    assert lists.distances * lists.weights[:, None] == pytest.approx(expected)
+
+
 def test_a_sampled_row_serves_only_itself_but_a_duplicate_serves_its_twins():
     rows = block_of(np.array([[0.0], [0.0], [4.0], [10.0]]))
     candidates, counts = rows.points.take(slice(1, None)), np.array([4.0, 4.0, 4.0, 1.0])
