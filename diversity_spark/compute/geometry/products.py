@@ -93,6 +93,8 @@ _STAGE_BYTES = 2**17
 # A search is cut into bands of points with about this many multiplications each, or some 10 ms, so
 # that idle cores can help the last tasks of a job. Smaller bands lose more time between threads.
 _BAND_MULTIPLICATIONS, _FEWEST_BAND_ROWS = 2**30, 240
+# Rounding a point, and measuring it against a center, take as long as this many pairs in a product.
+_PAIRS_PER_ROUNDING, _PAIRS_PER_MEASURE = 200, 100
 # Points are rounded in bands of this many coordinates, or some 2 ms, for the same reason.
 _BAND_VALUES = 2**21
 
@@ -255,10 +257,13 @@ def table_of(centers: Dense, has_codes: bool) -> Table:
     return Table(rounding, tiles)
 
 
-def search(centers: Dense, rows: np.ndarray, screen: Screen, panel: int | None = None) -> None:
+def search(
+    centers: Dense, rows: np.ndarray, screen: Screen, panel: int | None = None, measured: int = 1
+) -> None:
     """Run a `screen` of the points at `rows`: on codes while they pay, and then on float32.
 
     Its stage has room for the keys of a `panel` of that many tiles, or else of all the `centers`.
+    It measures each point against at least `measured` of them.
     """
     table_with = functools.cache(functools.partial(table_of, centers))
     has_codes = suit_codes(centers)
@@ -273,7 +278,8 @@ def search(centers: Dense, rows: np.ndarray, screen: Screen, panel: int | None =
                 has_codes = False
 
     table_with(has_codes)
-    height = max(_BAND_MULTIPLICATIONS // centers.values.size, _FEWEST_BAND_ROWS)
+    pairs = len(centers) + _PAIRS_PER_ROUNDING + _PAIRS_PER_MEASURE * measured
+    height = max(_BAND_MULTIPLICATIONS // (pairs * centers.values.shape[1]), _FEWEST_BAND_ROWS)
     spread(search_band, bands(len(rows), height))
 
 

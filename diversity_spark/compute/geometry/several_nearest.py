@@ -64,7 +64,7 @@ def several_nearest(points: Points, centers: Points, count: int) -> tuple[np.nda
             scratch = stage, np.empty(count, np.int32), np.empty(count)
             return _screen(*views, source, rows, table, len(centers), scratch, found, gaps)
 
-        products.search(centers, np.arange(len(points)), screen)
+        products.search(centers, np.arange(len(points)), screen, measured=count)
     else:
         for band, distances in distance_bands(points, centers):
             _keep_lowest(distances, found[band], gaps[band])
