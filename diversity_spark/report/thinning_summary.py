@@ -17,10 +17,11 @@ def summary(report: Mapping[str, Any]) -> str:
     if report["max_similarity"] is not None:
         apart += f" (similarity {report['max_similarity']:g})"
     rows = "Kept rows of one group" if report["group_by"] else "Kept rows"
+    are = "are" if report["separation_is_exact"] else "are meant to be"
     return (
         f"Kept {report['rows_kept']:,} of {report['rows_read']:,} rows ({100 * share:.3g}%)"
         f"{skipped} in {sum_seconds(report):.1f} s ({report['engine']} engine).\n"
-        f"{rows} are at least {apart}. {separation(report)}"
+        f"{rows} {are} at least {apart}. {separation(report)}"
     )
 
 

@@ -120,6 +120,7 @@ def test_a_run_that_is_not_exact_says_so_and_measures_what_it_missed(monkeypatch
     assert len(kept) > 2500
     assert not thinned.report["separation_is_exact"]
     assert 0.03 < truth == pytest.approx(thinned.report["missed_share"], rel=0.25)
+    assert "Kept rows are meant to be at least" in thinned._repr_html_()
     keepers = dropped["kept_id"].to_numpy()
     assert np.isin(keepers, thinned.indices).all()
     assert np.linalg.norm(np.delete(rows, thinned.indices, 0) - rows[keepers], axis=1).max() < 1.7
