@@ -15,8 +15,8 @@ from functools import partial
 
 import numpy as np
 
-from diversity_spark.compute.geometry.k_means import k_means
 from diversity_spark.compute.geometry.nearest import nearest
+from diversity_spark.compute.geometry.nets.inverted_file import centers_for
 from diversity_spark.compute.geometry.nets.projection import Projected
 from diversity_spark.compute.geometry.nets.range_search import (
     BatchSearch,
@@ -33,8 +33,6 @@ from diversity_spark.compute.metrics.points import Dense
 
 # n queries get about √n cells, and at most this many. Each point keeps one bit for each cell.
 _MOST_CELLS = 512
-# The rounds of k-means, and the number of sampled points for each cell.
-_ROUNDS, _POINTS_PER_CELL = 3, 24
 # Listing a point in a cell, and laying it out there, takes as long as this many pairs.
 _PAIRS_PER_LISTING = 80
 # The number of other points that are listed at a time, which bounds the memory of the lists.
@@ -60,10 +58,8 @@ class Bisectors:
     @classmethod
     def of(cls, queries: Projected, reach: float) -> "Bisectors":
         """The cells for a search whose near points have projections at most `reach` apart."""
-        points, random = queries.points, np.random.default_rng(0)
-        count = min(math.isqrt(len(points)), _MOST_CELLS)
-        sample = points.take(random.integers(len(points), size=_POINTS_PER_CELL * count))
-        centers = k_means(sample, sample.take(slice(count)), _ROUNDS)
+        points = queries.points
+        centers = centers_for(points, min(math.isqrt(len(points)), _MOST_CELLS))
         assert isinstance(centers, Dense)
         homes = nearest(points, centers)[0]
         reaches = np.full((len(centers), len(centers)), -np.inf, np.float32)

@@ -42,13 +42,18 @@ def list_cells(points: Points, centers: Points, most: int, excess: float = math.
 
 def cells_for(points: Points) -> np.ndarray:
     """`list_cells` for about √n centers that are found among these n points."""
+    count = min(max(_LISTINGS, math.isqrt(len(points))), UNLISTED)
+    return list_cells(points, centers_for(points, count), _LISTINGS)
+
+
+def centers_for(points: Points, count: int) -> Points:
+    """The centers of up to `count` cells. There must be at least that many points."""
     rng, rows = np.random.default_rng(0), len(points)
-    count = min(max(_LISTINGS, math.isqrt(rows)), UNLISTED)
     centers = points.take(rng.choice(rows, count, replace=False))
     if is_euclidean_like(points):
         sample = points.take(np.sort(rng.choice(rows, _POINTS_PER_CELL * count)))
         centers = k_means(sample, centers, _ROUNDS)
-    return list_cells(points, centers, _LISTINGS)
+    return centers
 
 
 def share_compared(cells: np.ndarray | None, listed: np.ndarray | None) -> float:
