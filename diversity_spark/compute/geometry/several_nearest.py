@@ -28,7 +28,15 @@ from diversity_spark.compute.geometry.products import (
 )
 from diversity_spark.compute.kernels.jit import inline_kernel, noalloc_kernel
 from diversity_spark.compute.kernels.microkernel import TILE
-from diversity_spark.compute.kernels.simd import bits, first_bit, load, lowest, prefetch, where
+from diversity_spark.compute.kernels.simd import (
+    bits,
+    first_bit,
+    load,
+    lowest,
+    popcount,
+    prefetch,
+    where,
+)
 from diversity_spark.compute.kernels.threads import bands, spread
 from diversity_spark.compute.metrics.distance import distance
 from diversity_spark.compute.metrics.metric import View
@@ -42,6 +50,9 @@ _BAND_ROWS = 4096
 # `likely_nearest` measures a point exactly if rounding may be off by this share of its distances.
 # The usual error is far below that bound, since it seldom points along the pair.
 _MOST_ERROR = 0.15
+# The limit for a long list is found in at most this many steps, and lets through at most this many
+# times the wanted values. A step costs as much as about 30 values in the heap.
+_MOST_HALVINGS, _MOST_EXCESS = 16, 1.1
 
 
 def several_nearest(points: Points, centers: Points, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -217,7 +228,10 @@ def _keep_lowest(distances: np.ndarray, found: np.ndarray, gaps: np.ndarray) -> 
 def _lowest(line: np.ndarray, count: int, positions: np.ndarray, values: np.ndarray) -> None:
     """Fill the heap with the lowest of the first `count` values in `line`."""
     _clear(positions, values)
-    limit = _limit_by_lanes(line, count, len(values))
+    if len(values) <= TILE:
+        limit = _limit_by_lanes(line, count, len(values))
+    else:
+        limit = _limit_by_bisection(line, count, len(values))
     for start in range(0, count, TILE):
         if start + TILE <= count:
             lower = bits(load(line, start, TILE) <= min(limit, values[0]))
@@ -235,7 +249,7 @@ def _limit_by_lanes(line: np.ndarray, count: int, wanted: int) -> float:
 
     It comes from the lowest value in each SIMD lane, and spares the heap most of its work.
     """
-    if count < TILE or wanted > TILE:
+    if count < TILE:
         return np.inf
     least = load(line, 0, TILE)
     for start in range(TILE, count - TILE + 1, TILE):
@@ -244,6 +258,25 @@ def _limit_by_lanes(line: np.ndarray, count: int, wanted: int) -> float:
     for _ in range(wanted - 1):
         least = where(least == lowest(least), np.inf, least)
     return lowest(least)
+
+
+@noalloc_kernel
+def _limit_by_bisection(line: np.ndarray, count: int, wanted: int) -> float:
+    """As `_limit_by_lanes`, where more values are `wanted` than there are lanes."""
+    low, high, limit = _limit_by_lanes(line, count, 1), -np.inf, np.inf
+    for value in line[:wanted]:
+        high = max(high, value)
+    for _ in range(_MOST_HALVINGS):
+        middle, met = (low + high) / 2, 0
+        for start in range(0, count - TILE + 1, TILE):
+            met += popcount(bits(load(line, start, TILE) <= middle))
+        if met < wanted:
+            low = middle
+        else:
+            high = limit = middle
+            if met <= _MOST_EXCESS * wanted:
+                break
+    return limit
 
 
 @inline_kernel
