@@ -37,4 +37,5 @@ def use_path(monkeypatch, path):
     from diversity_spark.compute.geometry import products
 
     monkeypatch.setattr(microkernel, "CODE_PATHS" if path.has_codes else "FLOAT_PATHS", (path,))
-    monkeypatch.setattr(products, "suit_codes", lambda p: path.has_codes and products.is_wide(p))
+    suits = products.is_wide if path.has_codes else lambda points: False
+    monkeypatch.setattr(products, "suit_codes", lambda points, *met: suits(points))

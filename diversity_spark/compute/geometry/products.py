@@ -82,13 +82,15 @@ _HUGE, _TINY, _LEAST_ERROR = 1e30, 1e-24, 2e-12
 _EXTRA_REACH = 1e-6
 # With fewer axes, the products are too small a part of the work for codes to gain anything.
 _FEWEST_AXES_FOR_CODES = 24
+# Rounding a point to codes costs as much as they save on about this many centers.
+_FEWEST_CENTERS_FOR_CODES = 32
 # The origin is the median of this many points. More would make the placed points 2% shorter.
 _FRAME_POINTS = 33
 # One exact distance takes as long as codes save on this many pairs. A search gives up on codes once
 # their errors have cost more than they saved, and `FIRST_CREDIT` exact distances on top.
 PAIRS_PER_DISTANCE, FIRST_CREDIT = 12, 512
-# The most bytes of a stage's rows, and of its keys. A larger stage compares more rows with each
-# tile of centers, but would push that tile out of the cache.
+# The most bytes of a stage's points before rounding, and of its keys. A larger stage compares more
+# rows with each tile of centers, but its points leave the cache before they are measured.
 _STAGE_BYTES = 2**17
 # A search is cut into bands of points with about this many multiplications each, or some 10 ms, so
 # that idle cores can help the last tasks of a job. Smaller bands lose more time between threads.
@@ -172,9 +174,10 @@ def is_wide(points: Points) -> TypeGuard[Dense]:
     return is_euclidean_like(points) and points.values.shape[1] >= _FEWEST_AXES_FOR_CODES
 
 
-def suit_codes(points: Dense) -> bool:
-    """Whether a search of these points should try codes before float32."""
-    return is_wide(points) and bool(microkernel.runnable(microkernel.CODE_PATHS)[0].features)
+def suit_codes(points: Dense, met: float = math.inf) -> bool:
+    """Whether to try codes before float32, in a search where a point meets `met` centers."""
+    has_path = bool(microkernel.runnable(microkernel.CODE_PATHS)[0].features)
+    return is_wide(points) and met > _FEWEST_CENTERS_FOR_CODES and has_path
 
 
 def source_of(points: Dense) -> Source:
@@ -231,7 +234,7 @@ def room_for_keys(rows: int, tiles: int) -> np.ndarray:
 
 def stage_for(rounding: Rounding, tiles: int) -> Staging:
     """Room to compare a few points at a time with this many `tiles`."""
-    fitting = _STAGE_BYTES // (4 * max(rounding.words, TILE * tiles))
+    fitting = _STAGE_BYTES // (4 * max(len(rounding.origin), TILE * tiles))
     height = ROWS * min(max(fitting // ROWS, 4), 40)
     return Staging(room_for_rows(rounding, height), np.arange(height), room_for_keys(height, tiles))
 
@@ -258,15 +261,21 @@ def table_of(centers: Dense, has_codes: bool) -> Table:
 
 
 def search(
-    centers: Dense, rows: np.ndarray, screen: Screen, panel: int | None = None, measured: int = 1
+    centers: Dense,
+    rows: np.ndarray,
+    screen: Screen,
+    panel: int | None = None,
+    measured: int = 1,
+    share_met: float = 1.0,
 ) -> None:
     """Run a `screen` of the points at `rows`: on codes while they pay, and then on float32.
 
     Its stage has room for the keys of a `panel` of that many tiles, or else of all the `centers`.
-    It measures each point against at least `measured` of them.
+    It measures each point against at least `measured` of them, and leaves a point after about
+    `share_met` of them.
     """
     table_with = functools.cache(functools.partial(table_of, centers))
-    has_codes = suit_codes(centers)
+    has_codes = suit_codes(centers, share_met * len(centers))
 
     def search_band(band: slice) -> None:
         nonlocal has_codes

@@ -32,6 +32,8 @@ from diversity_spark.compute.metrics.points import Dense
 
 # The most tiles in a panel. A larger panel needs fewer exact distances, but more room for its keys.
 _PANEL_TILES = 32
+# In farthest-first, a point meets about this share of the new centers before it is below the floor.
+_SHARE_ABOVE_FLOOR = 0.25
 
 
 def update_gaps(
@@ -47,7 +49,7 @@ def update_gaps(
         scratch = stage, np.empty(len(stage.positions)), panel
         return _screen(*views, source, own, *table, span, scratch, *state)
 
-    products.search(centers, rows, screen, panel)
+    products.search(centers, rows, screen, panel, 1, _SHARE_ABOVE_FLOOR if floor > 0 else 1.0)
 
 
 @noalloc_kernel
