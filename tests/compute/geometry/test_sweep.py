@@ -6,6 +6,7 @@ from scipy.spatial.distance import cdist
 
 from diversity_spark.compute.geometry.nets import bisectors, inverted_file, range_search
 from diversity_spark.compute.geometry.nets import sweep as sweeping
+from diversity_spark.compute.geometry.nets.projection import Projected
 from diversity_spark.compute.geometry.nets.states import (
     DROPPED,
     EXPOSED,
@@ -131,6 +132,14 @@ def test_skipping_cells_keeps_pairs_that_are_barely_near_along_the_line_of_the_c
     near = cdist(queries, others) < 7
     assert found.tolist() == near.argmax(axis=1).tolist()
     assert 0 < sum(pairs) < near.size / 10
+
+
+def test_no_cells_are_skipped_where_they_would_leave_most_pairs():
+    rows = topics(np.random.default_rng(0), 2000, 60).astype(np.float32)
+    queries = Projected(as_points(rows), np.zeros(2000, np.float32))
+    narrow, wide = np.quantile(cdist(rows[:200], rows[200:]), [0.002, 0.9])
+    assert bisectors.Bisectors.of(queries, narrow, most_share=0.5)
+    assert not bisectors.Bisectors.of(queries, wide, most_share=0.5)
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan"])

@@ -41,6 +41,8 @@ _LISTED_AT_ONCE = 2**15
 _BAND_ROWS = 1024
 # No two projections are farther apart than this, and float32 can hold it.
 _LONGEST_REACH = 1e30
+# The cells are first tried on one query in this many, which leaves a little too few of the pairs.
+_TRIAL_STRIDE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,14 +58,24 @@ class Bisectors:
     reaches: np.ndarray
 
     @classmethod
-    def of(cls, queries: Projected, reach: float) -> "Bisectors":
-        """The cells for a search whose near points have projections at most `reach` apart."""
-        points = queries.points
+    def of(cls, queries: Projected, reach: float, most_share: float) -> "Bisectors | None":
+        """The cells for a search whose near points have projections at most `reach` apart.
+
+        Returns None if they would leave more than `most_share` of the pairs among the queries.
+        """
+        points, tried = queries.points, slice(None, None, _TRIAL_STRIDE)
         centers = centers_for(points, min(math.isqrt(len(points)), _MOST_CELLS))
         assert isinstance(centers, Dense)
-        homes = nearest(points, centers)[0]
+        sample = Projected(points.take(tried), queries.errors[tried])
+        if cls._around(centers, sample, reach)._listed(sample)[1] > most_share:
+            return None
+        return cls._around(centers, queries, reach)
+
+    @classmethod
+    def _around(cls, centers: Dense, queries: Projected, reach: float) -> "Bisectors":
+        homes = nearest(queries.points, centers)[0]
         reaches = np.full((len(centers), len(centers)), -np.inf, np.float32)
-        reach = min(reach, _LONGEST_REACH) * (1 + slack_for(points.values.shape[1]))
+        reach = min(reach, _LONGEST_REACH) * (1 + slack_for(centers.values.shape[1]))
 
         def farthest(part: tuple[int, np.ndarray]) -> np.ndarray:
             return np.asarray(_extents(queries, centers, *part).max(axis=0) + reach)
@@ -75,6 +87,10 @@ class Bisectors:
 
     def search(self, exact: BatchSearch, others: Projected) -> Search:
         """The search that runs the `exact` one on those of the `others` that each cell lists."""
+        return partial(self._search, exact, *self._listed(others))
+
+    def _listed(self, others: Projected) -> tuple[np.ndarray, float]:
+        """A bit for each of `others` in each cell, and about the share of pairs that they leave."""
         homes = self.homes if others is self.queries else nearest(others.points, self.centers)[0]
         listed = np.zeros((len(homes), 8 * -(-len(self.centers) // 64)), np.uint8)
         sizes = np.bincount(self.homes, minlength=len(self.centers))
@@ -88,7 +104,7 @@ class Bisectors:
             return float(is_listed[::16].mean(axis=0) @ sizes) * len(rows)
 
         share = sum(spread(list_part, _by_cell(homes))) / (len(homes) * len(self.homes))
-        return partial(self._search, exact, listed.view(np.uint64), share)
+        return listed.view(np.uint64), min(share, 1.0)
 
     def _search(
         self,

@@ -44,9 +44,11 @@ from diversity_spark.compute.metrics.points import Dense, Points
 
 # Up to this many points are measured against each other one by one, which needs no search.
 _LEAF = 64
-# With fewer pairs for each point than these numbers, a projection, an inverted file and bisectors
-# cost more than they save.
-_PAIRS_FOR_PROJECTION, _PAIRS_FOR_CELLS, _PAIRS_FOR_BISECTORS = 500, 4000, 50_000
+# With fewer pairs for each point than these numbers, a projection and an inverted file cost more
+# than they save.
+_PAIRS_FOR_PROJECTION, _PAIRS_FOR_CELLS = 500, 4000
+# Bisectors pay if they spare each point this many pairs.
+_PAIRS_FOR_BISECTORS = 40_000
 # Finding √n cells for n points, and searching them, costs each point about as much as this many
 # pairs for each cell. Given cells are used unless they leave more pairs than that.
 _PAIRS_PER_OWN_CELL = 40
@@ -153,8 +155,10 @@ class _PreparedQueries:
         if pairs_a_point >= _PAIRS_FOR_PROJECTION:
             projection = Projection.of(points, radius, cells is not None)
         self._queries, self._cells = Queries(points, radius, projection), cells
-        if projection and cells is None and pairs_a_point >= _PAIRS_FOR_BISECTORS:
-            self._bisectors = Bisectors.of(self._queries.projected(points), projection.reach)
+        if projection and cells is None and pairs_a_point > _PAIRS_FOR_BISECTORS:
+            projected = self._queries.projected(points)
+            most_share = 1 - _PAIRS_FOR_BISECTORS / pairs_a_point
+            self._bisectors = Bisectors.of(projected, projection.reach, most_share)
 
     def among(self, others: Dense, listed: np.ndarray | None) -> Search:
         theirs = self._queries.projected(others)
