@@ -14,6 +14,7 @@ SUITES = (
     "quality",
     "conditions",
     "thinning",
+    "leaks",
     "assign",
     "training",
     "representative",

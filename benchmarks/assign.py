@@ -1,7 +1,6 @@
 """`assign` against faiss' flat index, and `select --min-distance` against `farthest_first`."""
 
 import math
-import os
 import subprocess
 import sys
 from functools import partial
@@ -10,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import datasets, generated
-from benchmarks.harness import Settings, Table, timed, verdict
+from benchmarks.harness import Settings, Table, blas_environments, timed, verdict
 from diversity_spark import assign, farthest_first, select
 from diversity_spark.compute.kernels.microkernel import CODE_PATHS, Vnni, runnable
 from diversity_spark.runtime.engines.local import usable_cores
@@ -52,12 +51,9 @@ def _against_faiss(settings: Settings, turns: Path) -> None:
     found = settings.work / "faiss.npy"
     assign(points[:50_000], to=picks)
     seconds, rows = timed(lambda: assign(points, to=picks), repeats=3)
-    # A pinned BLAS kernel makes faiss faster on some processors and slower on others.
-    unpinned = {name: value for name, value in os.environ.items() if "OPENBLAS_" not in name}
     command = [sys.executable, "-c", _FLAT_INDEX, *map(str, [*files, found, usable_cores()])]
     their_seconds = min(
-        float(subprocess.check_output(command, env=variables))
-        for variables in ([unpinned] if unpinned == os.environ else [unpinned, os.environ])
+        float(subprocess.check_output(command, env=variables)) for variables in blas_environments()
     )
     theirs = np.load(found)
     # faiss rounds in float32, so float64 judges the rows on which the two differ.

@@ -38,7 +38,7 @@ _ON_SPARK = """
 import json, sys
 from diversity_spark import thin
 options = {"metric": "cosine", "max_similarity": 0.95, "master": "local[2]", "overwrite": True}
-print(json.dumps(thin(sys.argv[1], output=sys.argv[2], **options).report))
+print(json.dumps(thin(**json.loads(sys.argv[1]), **options).report))
 """
 
 # Takes the reports of now and of then. Describes the result, and says whether it is good enough.
@@ -158,7 +158,7 @@ def _compare(
     table.row(name, *cells, result, verdict(speedup >= case.speedup and is_as_good))
 
 
-class _SparkRun(NamedTuple):
+class SparkRun(NamedTuple):
     """What a run on Spark took: `memory` is the peak of all processes, and `disk` is temporary."""
 
     seconds: float
@@ -171,7 +171,7 @@ def _thin_on_spark(settings: Settings, file_of: Callable[[int], Path]) -> None:
     columns = ["Case", "Seconds", "Peak GB", "Disk, to the points", "Result", ""]
     table = Table("thin at 0.95 on local[2], with a 1 GB driver", columns)
 
-    def row(name: str, rows: int, spent: _SparkRun, result: str = "", is_met: bool = True) -> None:
+    def row(name: str, rows: int, spent: SparkRun, result: str = "", is_met: bool = True) -> None:
         disk = spent.disk / (4 * rows * generated.WIDTH)
         cells = f"{spent.seconds:.0f}", f"{spent.memory / GB:.1f}", f"{disk:.2f}×"
         table.row(name, *cells, result, verdict(is_met and disk <= 2) if result else "")
@@ -179,16 +179,17 @@ def _thin_on_spark(settings: Settings, file_of: Callable[[int], Path]) -> None:
     for rows in (1_000_000, 2_500_000, 5_000_000):
         if not settings.wants(name := f"Spark, {rows / 1e6:g}M × 384"):
             continue
-        now = _spark_run(settings, ROOT, file_of(rows))
+        now = spark_run(settings, ROOT, [str(file_of(rows))])
         if rows < 5_000_000:
             row(name, rows, now)
             continue
-        row(f"{name}, then", rows, then := _spark_run(settings, checkout(settings), file_of(rows)))
+        then = spark_run(settings, checkout(settings), [str(file_of(rows))])
+        row(f"{name}, then", rows, then)
         (near, is_as_good), speedup = _too_near(now.report, then.report), then.seconds / now.seconds
         row(name, rows, now, f"{speedup:.2f}× faster; {near}", is_as_good and speedup >= 2.5)
 
 
-def _spark_run(settings: Settings, code: Path, path: Path) -> _SparkRun:
+def spark_run(settings: Settings, code: Path, paths: list[str], **options: str) -> SparkRun:
     """Run `thin` in a process of its own, with its temporary files on the work folder's disk."""
     with tempfile.TemporaryDirectory(dir=settings.work) as folder:
         output, variables = (
@@ -196,7 +197,8 @@ def _spark_run(settings: Settings, code: Path, path: Path) -> _SparkRun:
             dict.fromkeys(("TMPDIR", "SPARK_LOCAL_DIRS"), folder),
         )
         output.mkdir()
-        command = [sys.executable, "-c", _ON_SPARK, str(path), str(output / "kept")]
+        arguments = {"data": paths, "output": str(output / "kept"), **options}
+        command = [sys.executable, "-c", _ON_SPARK, json.dumps(arguments)]
         # An input that has just been generated would still be on its way to the disk.
         os.sync()
         before, started, memory, disk = shutil.disk_usage(folder).used, time.perf_counter(), 0, 0
@@ -212,4 +214,4 @@ def _spark_run(settings: Settings, code: Path, path: Path) -> _SparkRun:
                     disk = max(disk, used - sum(map(os.path.getsize, output.rglob("*"))))
                 time.sleep(0.5)
             report = json.loads(driver.stdout.read())
-        return _SparkRun(time.perf_counter() - started, memory, disk, report)
+        return SparkRun(time.perf_counter() - started, memory, disk, report)

@@ -1,6 +1,7 @@
 """Large generated inputs, written once under the work folder."""
 
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -114,6 +115,19 @@ def sentences_file(settings: Settings, turns_file: Path, rows: int, width: int =
     return _vectors_file(path, sentences(turns_file, rows, width), width)
 
 
+def two_sentence_files(
+    settings: Settings, turns_file: Path, first: int, second: int
+) -> tuple[Path, Path]:
+    """One set of `sentences` in two files, whose numbers of rows are multiples of 10,000."""
+    paths = [settings.work / f"sentences-{first}+{second}-{part}.parquet" for part in "ab"]
+    if not paths[1].exists():
+        paths[0].unlink(missing_ok=True)
+    batches = sentences(turns_file, first + second)
+    pieces = (piece for batch in batches for piece in np.split(batch, len(batch) // 10_000))
+    earlier = _vectors_file(paths[0], islice(pieces, first // 10_000), WIDTH)
+    return earlier, _vectors_file(paths[1], pieces, WIDTH)
+
+
 def near_duplicates_file(settings: Settings, rows: int) -> Path:
     """Half of the rows are near-duplicates of the other half, in other places of the file."""
     path, random = settings.work / f"near-duplicates-{rows}.parquet", np.random.default_rng(1)
@@ -134,8 +148,9 @@ def _vectors_file(path: Path, batches: Iterator[np.ndarray], width: int, **setti
     if not path.exists():
         schema = pa.schema([("row", pa.int64()), ("features", pa.list_(pa.float32(), width))])
         with staged(str(path)) as file, pq.ParquetWriter(file, schema, **settings) as writer:
-            for number, batch in enumerate(batches):
+            first = 0
+            for batch in batches:
                 vectors = pa.FixedSizeListArray.from_arrays(batch.ravel(), width)
-                ids = number * _GROUP_ROWS + np.arange(len(batch))
+                ids, first = first + np.arange(len(batch)), first + len(batch)
                 writer.write_table(pa.table([ids, vectors], schema=schema))
     return path

@@ -1,5 +1,6 @@
 """What every suite shares: its settings, timing, and the table that it prints."""
 
+import os
 import subprocess
 import sys
 import time
@@ -53,6 +54,13 @@ def output_and_peak(command: Sequence[str]) -> tuple[str, int]:
     printed = subprocess.check_output([sys.executable, "-c", _MEASURE, *command], text=True)
     output, _, peak = printed.rpartition(" ")
     return output, int(peak) * (1 if sys.platform == "darwin" else 1024)
+
+
+def blas_environments() -> list[dict[str, str]]:
+    """The environments in which to time a peer that multiplies with BLAS, for its best time."""
+    # A pinned BLAS kernel makes faiss faster on some processors and slower on others.
+    unpinned = {name: value for name, value in os.environ.items() if "OPENBLAS_" not in name}
+    return [unpinned] if unpinned == os.environ else [unpinned, dict(os.environ)]
 
 
 def verdict(met: bool) -> str:

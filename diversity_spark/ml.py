@@ -13,6 +13,7 @@ from pyspark.sql import DataFrame
 
 from diversity_spark.common.errors import InputError, did_you_mean, shown
 from diversity_spark.common.options import SELECT, THIN, ArrayColumn, declared
+from diversity_spark.io.formats.files import as_paths
 from diversity_spark.runtime.engines.spark.private_api import placeholder_parent
 from diversity_spark.verbs.select.api import select
 from diversity_spark.verbs.thin.api import thin
@@ -23,7 +24,7 @@ __all__ = ["DiversitySelector", "DiversityThinner"]
 # so it has no files and no choice of engine. `featuresCol` takes the place of `features`.
 _NOT_FOR_A_STAGE = (
     *("features", "engine", "master", "output", "report", "overwrite", "safe_cells"),
-    *("format", "encoding", "delimiter", "decimal", "header", "quotes", "dropped", "id"),
+    *("format", "encoding", "delimiter", "decimal", "header", "quotes", "dropped"),
 )
 
 
@@ -68,15 +69,17 @@ class _Stage(Transformer, HasFeaturesCol, DefaultParamsReadable, DefaultParamsWr
         return {"features": [self.getFeaturesCol()], **options}
 
 
-def _converter(name: str, option: Field[Any]) -> Callable[[object], str | int | float | None]:
+def _converter(name: str, option: Field[Any]) -> Callable[[object], Any]:
     """The function that checks and converts a value for the Param `name`.
 
     A saved stage stores its Params as JSON, so arrays and tables are refused.
     """
 
-    def convert(value: Any) -> str | int | float | None:
+    def convert(value: Any) -> Any:
         if value is None:
             return None
+        if option.name == "away_from" and isinstance(value, list | tuple) and as_paths(value):
+            return as_paths(value)
         try:
             value = option.metadata["parse"](value)
         except ValueError as expected:
@@ -126,10 +129,11 @@ class DiversitySelector(_Stage, command=SELECT):
 
 
 class DiversityThinner(_Stage, command=THIN):
-    """Removes near-duplicates: drops each row that is near a kept row. It adds no column.
+    """Removes near-duplicates: drops each row that is near a kept row.
 
     Its Params are `featuresCol` and `thin`'s options in camel case, such as `minDistance`,
-    `maxSimilarity`, `keep`, `score` and `groupBy`. `transform` runs its Spark jobs at once.
+    `maxSimilarity`, `keep`, `score`, `awayFrom` and `leaksOnly`. It adds no column, unless it is
+    given `mark` and `id`. `transform` runs its Spark jobs at once.
 
     Example:
         >>> DiversityThinner(metric="cosine", maxSimilarity=0.9).transform(documents)

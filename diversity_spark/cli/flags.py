@@ -53,7 +53,7 @@ def takes_options(name: str) -> Callable[[F], F]:
                 option.name,
                 default=None,
                 is_flag=option.default is False,
-                multiple=option.default == (),
+                multiple=option.default == () or option.name == "away_from",
                 metavar=option.metadata["metavar"] or None,
                 help=option.metadata["help"] + _default_note(option.name, option.default),
                 hidden=option not in own,
@@ -120,7 +120,7 @@ def show(selection: "Selection", options: Mapping[str, Any], screen: Console) ->
     screen.end_progress()
     if not options.get("output"):
         if sys.stdout.isatty():
-            print_table(selection._details.table, added=3 if options.get("counts") else 2)
+            print_table(selection._details.table, selection._details.added)
         else:
             safe = bool(options.get("safe_cells"))
             with standard_output() as file:

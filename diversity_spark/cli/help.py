@@ -20,7 +20,7 @@ _SECTIONS: dict[str, list[str]] = {
     "Conditions": [*(option.name for option in fields(Conditions)), "outliers"],
     "Streams": ["state", "passes", "follow"],
     "Reading": [option.name for option in fields(ReadOptions)],
-    "Writing": [*(option.name for option in fields(Outputs)), "id", "counts"],
+    "Writing": [*(option.name for option in fields(Outputs)), "id", "away_id", "counts"],
     "Method": [option.name for option in fields(Method)],
     "Resources": [option.name for option in fields(Resources)],
 }

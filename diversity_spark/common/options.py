@@ -214,7 +214,12 @@ class ReadOptions:
         _READING,
         {"tanimoto": "jaccard", "l2": "euclidean", "l1": "manhattan"},
     )
-    invalid: str = _choice("skip", ("skip", "error"), "For a row with no usable point.", _READING)
+    invalid: str = _choice(
+        "skip",
+        ("skip", "error", "keep"),
+        "For a row with no usable point; keep is for thin.",
+        _READING,
+    )
     as_sets: bool = _option(False, _switch, "Read integer lists as sets of ids.", "", _READING)
     packed_bits: bool = _option(False, _switch, "Read uint8 vectors as packed bits.", "", _READING)
     format: str | None = _choice(None, FORMAT_NAMES, "Overrides detection.", _READING)
@@ -257,6 +262,12 @@ class Outputs:
         "PATH",
         (THIN,),
     )
+    mark: bool = _option(
+        False, _switch, "Give every row back, with is_kept, kept_id and kept_distance.", "", (THIN,)
+    )
+    similarities: bool = _option(
+        False, _switch, "Add a similarity beside each added distance.", "", _WRITING
+    )
 
 
 @dataclass(frozen=True)
@@ -291,20 +302,24 @@ class Conditions:
     away_from: Any = _option(
         None,
         lambda data: data,
-        "Other rows to keep away from, such as earlier picks.",
+        "Other rows to keep away from, such as earlier picks or a test set; repeatable.",
         "PATH",
         _SUBSETTING,
     )
+    leaks_only: bool = _option(
+        False, _switch, "Drop only the rows near an --away-from row.", "", (THIN,)
+    )
     min_distance: float | None = _option(
         None,
-        _real(lambda r: r > 0, "a number above 0"),
-        "Keep rows at least R apart, until every other is nearer than R to one.",
+        _real(lambda r: r >= 0, "a number from 0"),
+        "Keep rows at least R apart, until every other is nearer than R to one. "
+        "In thin, 0 drops only copies.",
         "R",
         _SUBSETTING,
     )
     max_similarity: float | None = _option(
         None,
-        _real(lambda s: -1 <= s < 1, "a number from -1 to below 1"),
+        _real(lambda s: -1 <= s <= 1, "a number from -1 to 1"),
         "The same as a similarity, for cosine and the Jaccard metrics.",
         "S",
         _SUBSETTING,
@@ -319,7 +334,14 @@ class Conditions:
     max_per_group: int | None = _option(None, _whole(1), "Most picks a group.", "N", (SELECT,))
     min_per_group: int | None = _option(None, _whole(0), "Fewest picks a group.", "N", (SELECT,))
     score: str | None = _option(
-        None, _column_or_array("<score>"), "A column of quality scores.", "COLUMN", _SUBSETTING
+        None,
+        _column_or_array("<score>"),
+        "A column of quality scores, dates or times.",
+        "COLUMN",
+        _SUBSETTING,
+    )
+    prefer: str | None = _choice(
+        None, ("highest", "lowest"), "The better end of --score; highest if left out.", _SUBSETTING
     )
     score_weight: float | None = _option(
         None,
@@ -391,6 +413,9 @@ class Options(Resources, Conditions, Outputs, ReadOptions, Method):
     id: str | None = _option(
         None, _text, "The column that names a kept row or a pick.", "COLUMN", (THIN, ASSIGN)
     )
+    away_id: str | None = _option(
+        None, _text, "The column that names an --away-from row, as away_id.", "COLUMN", (THIN,)
+    )
     state: str | None = _option(
         None, _path, "A folder that carries the core-set from run to run.", "DIR", (STREAM,)
     )
@@ -442,8 +467,15 @@ def _check_together(command: str, options: Options) -> None:
     distances = [options.min_distance, options.max_similarity]
     if None not in distances:
         raise InputError("--min-distance and --max-similarity say the same thing; give one.")
-    if command == THIN and [*distances, options.keep].count(None) != 2:
-        raise InputError("Give one of --min-distance, --max-similarity and --keep.")
+    if command == THIN:
+        _check_thinning(options)
+    elif options.min_distance == 0 or options.max_similarity == 1:
+        given = "--min-distance 0" if options.min_distance == 0 else "--max-similarity 1"
+        raise InputError(f"{command} cannot honour {given}; to drop only copies, use thin.")
+    elif options.invalid == "keep":
+        raise InputError(f"{command} cannot honour --invalid keep; it is for thin.")
+    if options.prefer and options.score is None:
+        raise InputError("--prefer needs --score to name the column.")
     if command in _PICKING and options.k is None and distances == [None, None]:
         raise InputError("Say how many rows to pick with -k.")
     if isinstance(options.k, Share) and command == STREAM:
@@ -462,6 +494,20 @@ def _check_together(command: str, options: Options) -> None:
         raise InputError(
             f"--algorithm randomized needs random partitioning, not {options.partitioning}."
         )
+
+
+def _check_thinning(options: Options) -> None:
+    if [options.min_distance, options.max_similarity, options.keep].count(None) != 2:
+        raise InputError("Give one of --min-distance, --max-similarity and --keep.")
+    for name in ("leaks_only", "away_id"):
+        if getattr(options, name) and options.away_from is None:
+            raise InputError(f"{flag(name)} needs --away-from to name the other rows.")
+    for name in ("keep", "score", "group_by") if options.leaks_only else ():
+        if getattr(options, name) is not None:
+            raise InputError(
+                f"--leaks-only does not compare the input's rows with each other, so {flag(name)} "
+                "has no meaning. Leave one out."
+            )
 
 
 def with_k(options: Options, k: int) -> Options:

@@ -12,6 +12,10 @@ class Result:
     report: dict[str, Any]
     rows: Any
 
+    def _chosen_rows(self) -> Any:
+        """The rows that were picked or kept, as a table."""
+        return self.rows
+
     def __copy__(self) -> Self:
         """A shallow copy. Python's default goes through pickling, which loads all rows."""
         copied = object.__new__(type(self))

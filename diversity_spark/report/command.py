@@ -44,7 +44,9 @@ def repeating(
         given[name] = None if paths is None else paths[0] if len(paths) == 1 else tuple(paths)
     given |= {name: None for name, value in given.items() if isinstance(value, ArrayColumn)}
     commas = any("," in name for name in options.features or ())
-    if inputs is None or commas or not all(isinstance(given[name], str) for name in tables):
+    # Only --away-from may be repeated.
+    is_one_flag = not isinstance(given.get("include"), tuple)
+    if inputs is None or commas or not (is_one_flag and all(given[name] for name in tables)):
         return _python_call(command, inputs, given)
     return _shell_command(command, inputs, given, submitted)
 

@@ -11,6 +11,7 @@ from diversity_spark.io.features import Features
 from diversity_spark.io.formats.arrow_types import retyped_schema, with_nullable_members
 from diversity_spark.io.formats.spark_schema import is_from_spark
 from diversity_spark.report.statistics import InputProfile
+from diversity_spark.runtime.datasets.added_columns import PICK_COLUMNS
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,11 @@ class SelectionDetails:
     features: Features
     first_skipped: str | None = None
     profile: InputProfile | None = None
+
+    @property
+    def added(self) -> int:
+        """How many columns the run added to the `table`."""
+        return int(self.table.num_columns - self.table.column_names.index(PICK_COLUMNS[0]))
 
     def in_order(self, typed: bool) -> tuple[pa.Schema, Generator[pa.Table, None, None]]:
         """The schema and the rows to write. If `typed`, features that were text become numbers."""

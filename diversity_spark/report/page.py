@@ -5,7 +5,7 @@ text.
 """
 
 import statistics
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +23,7 @@ from diversity_spark.report.details import SelectionDetails
 from diversity_spark.report.projection import flatten
 from diversity_spark.report.statistics import InputProfile, estimate_profile, mean_distances
 from diversity_spark.report.templating import Column, fill, readable, source_name, table_column
-from diversity_spark.report.terminal import figure, proven_share, sum_seconds
+from diversity_spark.report.terminal import figure, most_alike, proven_share, sum_seconds
 
 MEANINGS = {
     "remote-edge": "the distance between the closest two picks",
@@ -63,6 +63,7 @@ def render(
         details.coreset, details.picks.points, options.seed
     )
     unit = f" {METRICS[report['metric']].unit}".rstrip()
+    similarity = METRICS[report["metric"]].similarity_at if "largest_similarity" in report else None
     command = repeating(SELECT if profile.counted else STREAM, paths, options, submitted)
     return fill(
         "page.html",
@@ -70,6 +71,8 @@ def render(
         options=options,
         profile=profile,
         unit=unit,
+        similarity=similarity,
+        most_alike=most_alike(report),
         source=source_name(paths),
         features=[readable(name) for name in details.features.names],
         first_skipped=redacted(details.first_skipped or ""),
@@ -79,7 +82,7 @@ def render(
         conditions=_conditions(report, unit),
         representative=report["objective"] == REPRESENTATIVE,
         **_value_variables(report, profile),
-        **_pick_variables(details, profile, report["objective"] == REPRESENTATIVE),
+        **_pick_variables(details, profile, report["objective"] == REPRESENTATIVE, similarity),
     )
 
 
@@ -99,7 +102,10 @@ def _value_variables(report: Mapping[str, Any], profile: InputProfile) -> dict[s
 
 
 def _pick_variables(
-    details: SelectionDetails, profile: InputProfile, representative: bool
+    details: SelectionDetails,
+    profile: InputProfile,
+    representative: bool,
+    similarity: Callable[[np.ndarray], np.ndarray] | None,
 ) -> dict[str, Any]:
     """The template's variables for the charts and the table of picks."""
     table = details.table
@@ -113,6 +119,8 @@ def _pick_variables(
     # The rows that --outliers left out are placed on the plane as if they were further picks.
     plane = flatten(concat([picks, profile.outlying or picks.take(slice(0))]), profile.sample)
     scatter = charts.scatter(plane)
+    if similarity:
+        distances = similarity(distances)
     heights = mean_distances(profile, picks) if representative else distances
     numbered = len(table) if len(table) <= _NUMBERED_PICKS else 10
     rest, rest_outliers = scatter.marks[numbered:k], outliers[numbered:]
@@ -185,7 +193,11 @@ def _conditions(report: Mapping[str, Any], unit: str) -> list[str]:
         sentences.append(
             f"Rows to keep away from, which are not drawn: {conditions['away_from']:,}."
         )
-    if "min_distance" in conditions:
+    if "max_similarity" in conditions:
+        sentences.append(
+            f"No two picks could have a similarity above {conditions['max_similarity']:g}."
+        )
+    elif "min_distance" in conditions:
         sentences.append(
             f"The picks had to be at least {figure(conditions['min_distance'])}{unit} apart."
         )
@@ -199,7 +211,8 @@ def _conditions(report: Mapping[str, Any], unit: str) -> list[str]:
         )
     if "score" in conditions:
         sentences.append(
-            f"Diversity was traded against the score “{conditions['score']}” at weight "
+            f"Diversity was traded against {'a low' if 'prefer' in conditions else 'the'} score "
+            f"“{conditions['score']}” at weight "
             f"{conditions['score_weight']:g}, where 0 is diversity alone and 1 the score alone."
         )
     return sentences

@@ -22,6 +22,7 @@ import pyarrow as pa
 from diversity_spark.common.errors import DiversityWarning, InputError
 from diversity_spark.common.options import ASSIGN, GENERATE, SELECT, THIN, Options, Outputs
 from diversity_spark.io.formats.encoders import encode
+from diversity_spark.io.formats.files import as_paths, holds
 from diversity_spark.io.formats.part_folder import StagedFolder, check_folder
 from diversity_spark.io.formats.writing import (
     SUFFIXES,
@@ -39,6 +40,7 @@ from diversity_spark.report.overlaps import (
     paths_of,
 )
 from diversity_spark.runtime.datasets.row_output import LazyRows
+from diversity_spark.runtime.datasets.second_table import tables_in
 
 # These verbs write about as many rows as they read, so their outputs may be folders of parts.
 _WRITE_FOLDERS = (THIN, ASSIGN)
@@ -93,7 +95,8 @@ def check_inputs_spared(verb: str, options: Options, data: object, skips_own_out
     inputs = [*paths_of(data), *paths_of(options.to)]
     if options.state:
         inputs.append(f"{options.state.rstrip('/')}/state.json")
-    second_tables = [*paths_of(options.include), *paths_of(options.away_from)]
+    away = [path for table in tables_in(options.away_from) for path in paths_of(table)]
+    second_tables = [*paths_of(options.include), *away]
     k = options.k if isinstance(options.k, int) else 0
 
     def check_files(outputs: Sequence[str], spared: Sequence[str]) -> None:
@@ -103,11 +106,28 @@ def check_inputs_spared(verb: str, options: Options, data: object, skips_own_out
         check_spares(outputs, spared, may_lie_inside=True, is_harmless=is_harmless)
 
     if verb in _WRITE_FOLDERS:
-        check_spares(rows, [*inputs, *second_tables], may_lie_inside=False)
+        around = _folders_around_output(options)
+        for path in rows:
+            spared = [each for each in away if path != options.output or each not in around]
+            check_spares([path], [*inputs, *spared], may_lie_inside=False)
     else:
         # Scripts grow a selection by writing the new picks over --include or --away-from.
         check_files(rows, inputs if verb == SELECT else [*inputs, *second_tables])
     check_files(options.report, [*inputs, *second_tables])
+
+
+def _folders_around_output(options: Options) -> list[str]:
+    """The paths of --away-from in which `thin` may put its folder of kept rows, for later runs."""
+    if not options.output or suffix_of(options.output):
+        return []
+    paths = [path for table in tables_in(options.away_from) for path in as_paths(table) or ()]
+    around = [path for path in paths if holds(path, options.output)]
+    if around and options.mark:
+        raise InputError(
+            f"With --mark, {options.output} would hold dropped rows too, and a later run would "
+            f"take them for kept rows of {around[0]}. Write it somewhere else, or give --dropped."
+        )
+    return around
 
 
 def check_config_spared(config: str, outputs: Outputs) -> None:

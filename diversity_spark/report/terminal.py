@@ -27,7 +27,7 @@ def proven_share(report: Mapping[str, Any]) -> str:
 
 
 def summary(report: Mapping[str, Any]) -> str:
-    """Two lines on a selection: what was picked, and how good the value is."""
+    """Two or three lines on a selection: what was picked, and how good the value is."""
     unit = f" {METRICS[report['metric']].unit}".rstrip()
     goal = f"{report['objective']} by {report['metric']}"
     if "scale" in report:
@@ -54,7 +54,16 @@ def summary(report: Mapping[str, Any]) -> str:
         f"Picked {report['k']:,} of {report['rows_read']:,} rows{skipped} in "
         f"{sum_seconds(report):.1f} s ({report['algorithm']}, {report['engine']} engine).\n"
         f"{goal}: {about}{figure(report['value'])}{unit}, {quality}."
-    )
+        f"\n{most_alike(report)}"
+    ).rstrip()
+
+
+def most_alike(report: Mapping[str, Any]) -> str:
+    """A sentence on the largest similarity among the picks; empty if the report has none."""
+    if (largest := report.get("largest_similarity")) is None:
+        return ""
+    others = " or to an away-from row" if "away_from" in report.get("conditions", {}) else ""
+    return f"No pick has a similarity above {figure(largest)} to another{others}."
 
 
 def assignment_summary(report: Mapping[str, Any]) -> str:
@@ -68,6 +77,12 @@ def assignment_summary(report: Mapping[str, Any]) -> str:
     )
     if not rows:
         return first_line
+    if "mean_similarity" in report:
+        return (
+            f"{first_line}\nSimilarity to the nearest pick by {report['metric']}: "
+            f"{figure(report['mean_similarity'])} on average, and "
+            f"{figure(report['least_similarity'])} at least."
+        )
     return (
         f"{first_line}\nDistance to the nearest pick by {report['metric']}: "
         f"{figure(report['mean_distance'])}{unit} on average, and "

@@ -3,26 +3,64 @@
 from collections.abc import Mapping
 from typing import Any
 
+from diversity_spark.common.errors import shown
 from diversity_spark.compute.metrics import METRICS
 from diversity_spark.report.terminal import figure, sum_seconds
 
 
 def summary(report: Mapping[str, Any]) -> str:
-    unit = f" {METRICS[report['metric']].unit}".rstrip()
-    skipped = f", {report['rows_skipped']:,} skipped" if report["rows_skipped"] else ""
-    share = report["rows_kept"] / (report["rows_read"] - report["rows_skipped"])
-    apart = f"{figure(report['min_distance'])}{unit} apart by {report['metric']}"
-    if "scale" in report:
-        apart += f" ({report['scale']['method']} scale)"
-    if report["max_similarity"] is not None:
-        apart += f" (similarity {report['max_similarity']:g})"
-    rows = "Kept rows of one group" if report["group_by"] else "Kept rows"
+    """What was kept, what is promised of it, and which leaks were found."""
+    rows = report["rows_read"] - report["rows_skipped"]
+    share = f" ({100 * report['rows_kept'] / rows:.3g}%)" if rows else ""
+    if report["rows_skipped"]:
+        share += f", {report['rows_skipped']:,} skipped"
+    elif report.get("rows_invalid"):
+        share += f", {report['rows_invalid']:,} of them with no usable point,"
+    lines = [
+        f"Kept {report['rows_kept']:,} of {report['rows_read']:,} rows{share} in "
+        f"{sum_seconds(report):.1f} s ({report['engine']} engine)."
+    ]
+    if rows:
+        lines.append(f"{_promise(report)} {separation(report)}")
+    # A result that was pickled by an earlier release has no count of leaks.
+    if report["away_from"] and "rows_leaked" in report:
+        lines += [dropped_counts(report), *(_leak(report, x) for x in report["leak_examples"])]
+    return "\n".join(lines)
+
+
+def speaks_of_similarities(report: Mapping[str, Any]) -> bool:
+    """Whether the user gave --similarities or --max-similarity."""
+    return bool(report.get("similarities")) or report["max_similarity"] is not None
+
+
+def drops_only_copies(report: Mapping[str, Any]) -> bool:
+    """Whether the user gave --min-distance 0 or --max-similarity 1."""
+    return not report["min_distance"] and report.get("keep", True) is None
+
+
+def measure(report: Mapping[str, Any], distance: float) -> str:
+    """A distance with its unit, or the similarity at that distance if the user speaks of those."""
+    metric = METRICS[report["metric"]]
+    if speaks_of_similarities(report):
+        return f"similarity {figure(float(metric.similarity_at(distance)))}"
+    return f"{figure(distance)} {metric.unit}".rstrip()
+
+
+def _promise(report: Mapping[str, Any]) -> str:
+    is_apart, threshold = not report.get("leaks_only"), measure(report, report["min_distance"])
+    rows = "kept rows of one group" if report["group_by"] else "kept rows"
+    if drops_only_copies(report):
+        no_row = f"No two {rows} have" if is_apart else "No kept row has"
+        return f"{no_row} the same point{'' if is_apart else ' as an away-from row'}."
     are = "are" if report["separation_is_exact"] else "are meant to be"
-    return (
-        f"Kept {report['rows_kept']:,} of {report['rows_read']:,} rows ({100 * share:.3g}%)"
-        f"{skipped} in {sum_seconds(report):.1f} s ({report['engine']} engine).\n"
-        f"{rows} {are} at least {apart}. {separation(report)}"
-    )
+    metric = report["metric"]
+    if "scale" in report:
+        metric += f" ({report['scale']['method']} scale)"
+    if speaks_of_similarities(report):
+        alike = "alike" if is_apart else "like the away-from rows"
+        return f"By {metric}, {rows} {are} no more {alike} than the threshold ({threshold})."
+    apart = "apart" if is_apart else "from the away-from rows"
+    return f"{rows.capitalize()} {are} at least {threshold} {apart} by {metric}."
 
 
 def separation(report: Mapping[str, Any]) -> str:
@@ -35,3 +73,23 @@ def separation(report: Mapping[str, Any]) -> str:
         f"The separation is approximate: in a sample of the kept rows, {found} had another too "
         "near. --effort best makes it exact."
     )
+
+
+def dropped_counts(report: Mapping[str, Any]) -> str:
+    """Sentences that count the leaks apart from the duplicates, and say if any were missed."""
+    leaked, away = report["rows_leaked"], report["away_from"]
+    text = f"Leaks, which are near one of the {away:,} away-from rows: {leaked:,}."
+    if not report["leaks_only"]:
+        text += f" Duplicates of a kept row: {report['rows_dropped'] - leaked:,}."
+    if report["leaks_are_exact"]:
+        return text
+    if missed := report["missed_leak_share"]:
+        return f"{text} By that sample, {100 * missed:.2g}% of all leaks were missed."
+    return f"{text} That sample had no leak that was missed."
+
+
+def _leak(report: Mapping[str, Any], example: Mapping[str, Any]) -> str:
+    row = "A row" if example["id"] is None else f"Row {shown(example['id'])}"
+    name = example["away_id"]
+    away = "an away-from row" if name is None else f"away-from row {shown(name)}"
+    return f"  {row} is near {away}: {measure(report, example['distance'])}"

@@ -482,7 +482,13 @@ def least_reach_of(rounding: Rounding, gap: float) -> float:
 @noalloc_kernel
 def reach_of(rounding: Rounding, gap: float) -> float:
     """An upper bound on the placed length of any pair whose distance is at most `gap`."""
-    if rounding.form in (COSINE, HAVERSINE) and gap < math.inf:
-        arc = gap / EARTH_RADIUS_KM if rounding.form == HAVERSINE else gap
-        gap = 2 * math.sin(min(arc, math.pi) / 2)
-    return gap * rounding.scale * (1 + _EXTRA_REACH)
+    return chord_of(rounding.form, gap) * rounding.scale * (1 + _EXTRA_REACH)
+
+
+@inline_kernel
+def chord_of(form: int, gap: float) -> float:
+    """The straight length of a pair whose distance is `gap`, under a metric of this `form`."""
+    if form in (COSINE, HAVERSINE) and gap < math.inf:
+        arc = gap / EARTH_RADIUS_KM if form == HAVERSINE else gap
+        return 2 * math.sin(min(arc, math.pi) / 2)
+    return gap

@@ -18,6 +18,8 @@ from diversity_spark.compute.metrics.row_pairs import next_pair, sum_over_axes
 
 # Beyond this cosine the chord is used: a second pass over the rows, for the digits of the angle.
 NEARLY_PARALLEL = 0.99
+# More than rounding changes the cosine of two vectors of whole numbers by, on its way to an angle.
+_COSINE_ROUNDING = 2e-15
 
 
 class DenseAngular(NamedTuple):
@@ -124,4 +126,8 @@ class Cosine(Metric):
         return mean_arc_bound(math.pi, k)
 
     def distance_at(self, similarity: float) -> float:
-        return math.acos(similarity)
+        return math.acos(min(similarity + _COSINE_ROUNDING, 1.0))
+
+    def similarity_at(self, distances: np.ndarray | float) -> np.ndarray:
+        # Unlike the cosine, this gives exactly 0 for a right angle.
+        return np.asarray(np.sin(math.pi / 2 - np.asarray(distances)))

@@ -1,6 +1,9 @@
 """Jaccard distance: 1 − |intersection| / |union| of two sets, or 0 if both are empty."""
 
+from fractions import Fraction
 from typing import Any
+
+import numpy as np
 
 from diversity_spark.compute.kernels.jit import inline_kernel
 from diversity_spark.compute.metrics.overlap import BitRows, Overlap, SparseRows, overlap_distances
@@ -34,4 +37,9 @@ class Jaccard(Overlap):
         return 1.0
 
     def distance_at(self, similarity: float) -> float:
-        return 1 - similarity
+        # A pair's distance is a quotient of whole numbers that is rounded once. So is this, from
+        # the decimal as it was written, and equal quotients round alike.
+        return float(1 - Fraction(repr(similarity)))
+
+    def similarity_at(self, distances: np.ndarray | float) -> np.ndarray:
+        return np.asarray(1 - np.asarray(distances))

@@ -95,8 +95,15 @@ class Metric(ABC):
         return math.inf
 
     def distance_at(self, similarity: float) -> float | None:
-        """The distance that corresponds to `similarity`; None if the metric has no similarity."""
+        """The distance that corresponds to `similarity`; None if the metric has no similarity.
+
+        A pair that has exactly this similarity is never computed to be nearer than the result.
+        """
         return None
+
+    def similarity_at(self, distances: np.ndarray | float) -> np.ndarray:
+        """The similarities at these `distances`. A metric that has `distance_at` defines it."""
+        raise NotImplementedError
 
     def chord_range(self, distance: Lengths) -> tuple[Lengths, Lengths]:
         """Lower and upper bounds on the `norm` of x − y, for points x and y at this `distance`."""

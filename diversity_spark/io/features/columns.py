@@ -25,7 +25,7 @@ NO_ROWS = "The input has 0 rows, so there is nothing to work on."
 _JUDGED_CELLS = 200
 _CELLS_IN_ALL, _FEWEST_CELLS = 10_000, 16
 # Row numbers that pandas leaves in files, and the columns that a selection adds.
-_NEVER_MATCHED = re.compile(r"|unnamed: \d+|__index_level_\d+__|pick_rank|pick_distance")
+_NEVER_MATCHED = re.compile(r"|unnamed: \d+|__index_level_\d+__|pick_(rank|distance|similarity)")
 # Columns that a verb adds, but whose names a user's own column may have too. Such a column counts
 # as added only if its partner, given here, is present as well.
 _ADDED_BESIDE = {
@@ -34,6 +34,8 @@ _ADDED_BESIDE = {
     "nearest_distance": "nearest_pick",
     "kept_id": "kept_distance",
     "kept_distance": "kept_id",
+    "nearest_similarity": "nearest_distance",
+    **dict.fromkeys(("is_kept", "kept_similarity", "away_id"), "kept_distance"),
 }
 _PLACE_WORDS = (("latitude", "lat"), ("longitude", "lon", "lng", "long"))
 _GEOMETRY_WORDS = {"geometry", "geom", "geography", "geog", "wkb", "wkt", "shape"}

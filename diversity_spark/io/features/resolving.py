@@ -1,6 +1,7 @@
 """Deciding, from the schema, the options and the first rows, how an input's rows become points."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -47,6 +48,9 @@ from diversity_spark.io.formats.arrow_types import check_dimensions
 
 # Up to this width, a few sparse vectors among dense ones cost little as dense.
 _NARROW = 256
+
+# A function that takes the arguments of `resolve`.
+Resolver = Callable[[pa.Schema, FetchFirstRows, ReadOptions, str | None], Features]
 
 
 def resolve(
@@ -98,6 +102,18 @@ def resolve(
         holders = tuple(dict.fromkeys(path[0] for path in paths))
         features = replace(features, columns=holders, paths=paths)
     return features
+
+
+def resolve_or_none(
+    schema: pa.Schema, sample: FetchFirstRows, options: ReadOptions, default_metric: str | None
+) -> Features:
+    """As `resolve`, but an input that has no rows to tell its features by gets no columns."""
+    try:
+        return resolve(schema, sample, options, default_metric)
+    except InputError:
+        if schema.names and len(sample(schema.names[:1])):
+            raise
+    return Features((), options.metric or default_metric or SET_METRICS[0], 0)
 
 
 def decimal_mark(name: str, features: Features, columns: Columns, options: ReadOptions) -> str:

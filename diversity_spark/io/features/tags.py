@@ -12,9 +12,10 @@ from diversity_spark.compute.block import GROUP, MATCH, SCORE
 from diversity_spark.compute.kernels.hashing import fibonacci_hash
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.metrics.metric import frozen
-from diversity_spark.io.features import Extracted, Features, find_column, kinds, numbers
+from diversity_spark.io.features import Extracted, Features, find_column, kinds
 from diversity_spark.io.features.columns import folded
 from diversity_spark.io.features.row_lookup import Matcher
+from diversity_spark.io.features.times import is_time, numbers_or_times
 from diversity_spark.io.formats.cells import as_cell, python_values
 
 _NULL_GROUP = np.iinfo(np.int64).min
@@ -25,7 +26,8 @@ class Tagger:
     """The recipe for a batch's tags: the `group` and `score` columns, and the --include `matcher`.
 
     A row without a finite score is unusable, like a row without a point. `score_decimal` is the
-    decimal mark of scores that arrive as text.
+    decimal mark of scores that arrive as text. A higher tag is always better, so scores are negated
+    if the user `prefers_lowest`.
     """
 
     features: Features
@@ -33,6 +35,7 @@ class Tagger:
     score: str | None = None
     matcher: Matcher | None = None
     score_decimal: str = "."
+    prefers_lowest: bool = False
 
     @classmethod
     def of(
@@ -45,8 +48,10 @@ class Tagger:
                 raise InputError(f"--group-by needs one value a row, but {group!r} holds {kind}.")
         if score is not None:
             kind = schema.field(score := find_column(score, schema)).type
-            if kinds.kind_of_type(kind) not in (kinds.NUMBER, kinds.TEXT):
-                raise InputError(f"--score needs one number a row, but {score!r} holds {kind}.")
+            if kinds.kind_of_type(kind) not in (kinds.NUMBER, kinds.TEXT) and not is_time(kind):
+                raise InputError(
+                    f"--score needs one number a row, or a time, but {score!r} holds {kind}."
+                )
         return cls(features, group, score, score_decimal=features.decimals[0])
 
     @property
@@ -60,7 +65,8 @@ class Tagger:
         """`found` without the rows that lack a score, and the tags of the remaining rows."""
         tags = {}
         if self.score is not None:
-            tags[SCORE] = numbers(batch.column(self.score), self.score_decimal)
+            scores = numbers_or_times(batch.column(self.score), self.score_decimal)
+            tags[SCORE] = 0.0 - scores if self.prefers_lowest else scores
             found = self._with_scores(found, np.isfinite(tags[SCORE]), locate)
         if self.group is not None:
             tags[GROUP] = group_codes(batch.column(self.group))
@@ -82,7 +88,8 @@ class Tagger:
         def describe() -> str:
             if found.example and first not in kept:
                 return found.example
-            return f"{locate(first)} has no finite number in the --score column {self.score!r}"
+            lacks = "no finite number or ISO 8601 date"
+            return f"{locate(first)} has {lacks} in the --score column {self.score!r}"
 
         if self.features.invalid == "error":
             raise InputError(f"{describe()}; mend the row, or give --invalid skip.")

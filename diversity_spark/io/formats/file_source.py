@@ -30,6 +30,10 @@ from diversity_spark.io.formats.text.jsonl import JsonReader
 STDIN = "standard input"
 
 
+class EmptyFiles(InputError):
+    """The paths stand for no file, or only for blank text, so there are not even columns."""
+
+
 @dataclass(frozen=True, eq=False)
 class FileSource(Source):
     """An input of one or more files, read with one shared schema.
@@ -119,7 +123,10 @@ def open_files(listing: Listing, files: Sequence[File], options: ReadOptions) ->
     readers, splits, metric = _open_all(listing, files, options)
     if not readers:
         named = ", ".join(listing.paths[:3]) or "The input"
-        raise InputError(f"{named} is empty, with 0 rows; give files that hold data.")
+        raise EmptyFiles(f"{named} is empty, with 0 rows; give files that hold data.")
+    if splits:
+        # A file without rows, such as the result of an empty batch, has no say in the schema.
+        readers = {split.path: readers[split.path] for split in splits}
     if len(listing.files) > 1 and are_matrices(readers):
         readers, splits = flat_arrays_as_points(readers, splits)
         partitions = pa.schema([*(field for field in partitions if field.name != FILE.name), FILE])

@@ -223,6 +223,20 @@ def covers(path: str, inner: str) -> bool:
     return glob.has_magic(path) and _matches(inner.split("/"), path.split("/"))
 
 
+def holds(path: str, inner: str) -> bool:
+    """Whether `inner` lies in the folder `path`, or is found by the glob `path`, under any name."""
+    outer, inner = absolute(path).rstrip("/"), absolute(inner).rstrip("/")
+    pairs = [(outer, inner), (canonical_path(outer), canonical_path(inner))]
+    return all(a != b for a, b in pairs) and any(covers(a, b) for a, b in pairs)
+
+
+def exists(path: str) -> bool:
+    """Whether there is a file or a folder at `path`, or a match if it is a glob."""
+    path = absolute(path)
+    with reading(path):
+        return (_local_files(path) if is_local(path) else _remote_files(path)) is not None
+
+
 def _matches(parts: list[str], pattern: list[str]) -> bool:
     """Whether the glob matches this file or a folder above it."""
     if not pattern or not parts:

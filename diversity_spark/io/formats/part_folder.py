@@ -115,8 +115,8 @@ class StagedFolder(StagedOutput):
             )
 
     def finish(self, parts: Sequence[str], schema: pa.Schema) -> None:
-        """Name the `parts` to publish, in order. With none, one empty part holds the schema."""
-        self._parts = parts or [self._write_part([], schema)]
+        """Name the `parts` to publish, in order. With none, an empty part holds any columns."""
+        self._parts = parts or ([self._write_part([], schema)] if schema.names else [])
 
     def check(self, overwrite: bool) -> None:
         check_folder(self.path, overwrite=overwrite)

@@ -4,13 +4,41 @@ import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
-from diversity_spark.common.errors import DiversityWarning
+from diversity_spark.common.errors import DiversityWarning, InputError
+from diversity_spark.common.options import Outputs
+from diversity_spark.compute.metrics import METRICS
+from diversity_spark.compute.numpy_bridge import to_arrow
 from diversity_spark.io.formats.metadata import updated_metadata
 
 PICK_COLUMNS = ("pick_rank", "pick_distance")
 COUNT_COLUMN = "pick_count"
+
+
+def check_has_similarity(metric: str, options: Outputs) -> None:
+    """Refuse --similarities under a metric that has none."""
+    if options.similarities and METRICS[metric].distance_at(0.0) is None:
+        raise InputError(
+            f"--similarities is for cosine and the Jaccard metrics, not {metric}. Give --metric, "
+            "or leave it out."
+        )
+
+
+def distance_columns(
+    prefix: str, distances: np.ndarray, metric: str, similarities: bool
+) -> dict[str, pa.Array]:
+    """The column `prefix`_distance, and with `similarities` the column `prefix`_similarity.
+
+    Both are null where a distance is not finite.
+    """
+    is_null = ~np.isfinite(distances)
+    columns = {f"{prefix}_distance": distances}
+    if similarities:
+        finite = np.where(is_null, 0.0, distances)
+        columns[f"{prefix}_similarity"] = METRICS[metric].similarity_at(finite)
+    return {name: to_arrow(values, is_null) for name, values in columns.items()}
 
 
 def free_names(names: list[Any], added: Collection[str]) -> list[Any]:

@@ -5,6 +5,7 @@ The second table holds the --away-from rows, or the picks that `assign` assigns 
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -93,11 +94,20 @@ def features_of(second: SecondTable, like: Features, options: ReadOptions) -> Fe
 
 
 def read_away_from(
-    second: SecondTable, features: Features, broadcasts: Broadcasts, memory: int
+    tables: Iterable[SecondTable],
+    like: Features,
+    options: ReadOptions,
+    broadcasts: Broadcasts,
+    memory: int,
 ) -> BroadcastPoints:
-    """Broadcast the points of all usable rows of `second`."""
-    read = read_second_table(second.batches(features.columns), features, "--away-from rows")
-    return share_points((block for _, block in read), broadcasts, memory)
+    """Broadcast the points of all usable rows of the `tables`, read `like` the input's."""
+
+    def blocks(second: SecondTable) -> Iterator[Block]:
+        features = features_of(second, like, options)
+        read = read_second_table(second.batches(features.columns), features, "--away-from rows")
+        return (block for _, block in read)
+
+    return share_points(chain.from_iterable(map(blocks, tables)), broadcasts, memory)
 
 
 def read_second_table(

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
@@ -22,6 +22,7 @@ from diversity_spark.common.options import Options, ReadOptions
 from diversity_spark.compute.block import Block
 from diversity_spark.compute.identity import extend_by_content
 from diversity_spark.io.features import Features, resolve
+from diversity_spark.io.features.resolving import Resolver
 from diversity_spark.io.formats.spark_schema import SCHEMA_KEY, VERSION_KEY
 from diversity_spark.runtime.datasets.dataset import Dataset, Input, Open
 from diversity_spark.runtime.datasets.frame_cache import cached
@@ -163,7 +164,13 @@ class FrameInput(Input[pa.RecordBatch]):
         )
 
 
-def open_frame(data: DataFrame, options: Options, engine: Engine, as_frame: bool = True) -> Dataset:
+def open_frame(
+    data: DataFrame,
+    options: Options,
+    engine: Engine,
+    as_frame: bool = True,
+    resolver: Resolver = resolve,
+) -> Dataset:
     """Check a DataFrame, settle its features and partitions, and return it as a dataset.
 
     Results are DataFrames if `as_frame` is set, and otherwise Arrow tables.
@@ -179,7 +186,7 @@ def open_frame(data: DataFrame, options: Options, engine: Engine, as_frame: bool
     schema = _arrow_schema(own_types).with_metadata(about)
     readable = with_times_as_text(frame)
     head = FrameHead(readable, _arrow_schema(readable.toDF(*data.columns).schema))
-    reader = BlockReader(resolve(schema, head.sample, options.only(ReadOptions)), carry=True)
+    reader = BlockReader(resolver(schema, head.sample, options.only(ReadOptions), None), carry=True)
     sizes, own_partitions = head.column_bytes(reader.columns), _count_partitions(frame)
     sample = schema.empty_table() if head.has_fixed_width else head.sample(reader.columns)
     row_bytes = sum(sizes.values()) + reader.row_bytes(sample.select(reader.columns))
@@ -195,6 +202,12 @@ def open_frame(data: DataFrame, options: Options, engine: Engine, as_frame: bool
 def with_plain_names(frame: DataFrame) -> Any:
     """The frame with its columns renamed c0, c1 and so on. Spark reads a dotted name as a path."""
     return frame.toDF(*(f"c{i}" for i in range(len(frame.columns))))
+
+
+def with_columns_only(frame: DataFrame, names: Sequence[str]) -> DataFrame:
+    """The frame with only the columns of these `names`."""
+    plain = (f"c{frame.columns.index(name)}" for name in names)
+    return cast(DataFrame, with_plain_names(frame).select(*plain).toDF(*names))
 
 
 def _count_partitions(frame: DataFrame) -> int:

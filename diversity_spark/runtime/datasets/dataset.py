@@ -153,7 +153,7 @@ class Dataset:
         The first tally also warns of skipped rows, or refuses an input that has too many.
         """
         if self.tally is None:
-            tally.report_skipped(self.reader.needs)
+            tally.report_skipped(self.reader.needs, are_kept=self.reader.features.invalid == "keep")
         return replace(self, tally=tally)
 
     @property

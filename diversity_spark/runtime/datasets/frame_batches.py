@@ -6,6 +6,7 @@ This is how a second table, such as that of --away-from, is read when it is Spar
 import pickle
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
@@ -49,6 +50,14 @@ class FrameBatches:
     def schema(self) -> pa.Schema:
         return self.head.schema
 
+    @cached_property
+    def rows(self) -> int:
+        """The number of rows."""
+        if len(self.head) < SAMPLE_ROWS:
+            return len(self.head)
+        with spark_job(self.frame.sparkSession, "Counting rows"):
+            return int(self.frame.count())
+
     def sample(self, columns: Sequence[str]) -> pa.Table:
         return self.head.select(columns)
 
@@ -56,10 +65,7 @@ class FrameBatches:
         """The `columns` of all rows, in the DataFrame's order."""
         head = self.sample(columns)
         frame = self.frame.select(*(f"c{self.schema.names.index(name)}" for name in columns))
-        if len(head) < SAMPLE_ROWS:
-            return _fetch(frame, columns, jobs=1)
-        with spark_job(frame.sparkSession, "Counting rows"):
-            nbytes = frame.count() * head.nbytes // len(head)
+        nbytes = self.rows * head.nbytes // len(head)
         return _fetch(frame, columns, jobs=1 + nbytes // _JOB_BYTES)
 
 

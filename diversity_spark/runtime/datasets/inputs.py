@@ -7,14 +7,18 @@ from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import pyarrow as pa
+
 from diversity_spark.common.errors import DiversityWarning, InputError
 from diversity_spark.common.options import FORMAT_NAMES, Options, ReadOptions, Resources
+from diversity_spark.io.features.resolving import resolve, resolve_or_none
 from diversity_spark.io.formats.domain_outputs import check_can_give
-from diversity_spark.io.formats.file_source import open_source
+from diversity_spark.io.formats.file_source import EmptyFiles, FileSource, open_source
 from diversity_spark.io.formats.files import UnknownStorage, as_paths, is_refusal
 from diversity_spark.io.formats.memory import open_memory
 from diversity_spark.io.formats.source import Source
 from diversity_spark.io.formats.tables.listing import refuse_tables
+from diversity_spark.runtime.datasets.added_columns import check_has_similarity
 from diversity_spark.runtime.datasets.array_columns import with_array_columns
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.fit_scale import with_scale
@@ -28,17 +32,20 @@ if TYPE_CHECKING:
 
 @contextmanager
 def open_dataset(
-    data: object, options: Options, has_memory_option: bool = True
+    data: object, options: Options, has_memory_option: bool = True, may_be_empty: bool = False
 ) -> Iterator[Dataset]:
     """Open and check `data`, which may also be an opened `Source`, and fit its scale.
 
     Spark starts only when the first task is due, and stops on exit if it was started here. An error
-    advises a larger --memory only if the verb `has_memory_option`.
+    advises a larger --memory only if the verb `has_memory_option`. If the input
+    `may_be_empty`, one without rows is opened too, and its features may have no columns.
     """
     with open_engine(options.only(Resources)) as engine:
-        dataset = _open(data, options, engine)
+        dataset = _open(data, options, engine, may_be_empty)
+        check_has_similarity(dataset.reader.features.metric, options)
         check_can_give(dataset.input.schema, options.output, options.dropped)
-        yield with_scale(with_array_columns(dataset, options), options.scale, has_memory_option)
+        scale = options.scale if dataset.reader.features.columns else None
+        yield with_scale(with_array_columns(dataset, options), scale, has_memory_option)
 
 
 def is_spark_data(data: object) -> bool:
@@ -48,15 +55,15 @@ def is_spark_data(data: object) -> bool:
     return hasattr(type(data), "mapInArrow") or hasattr(type(data), "mapPartitions")
 
 
-def _open(data: Any, options: Options, engine: Engine) -> Dataset:
-    reading = options.only(ReadOptions)
+def _open(data: Any, options: Options, engine: Engine, may_be_empty: bool) -> Dataset:
+    reading, resolver = options.only(ReadOptions), resolve_or_none if may_be_empty else resolve
     if is_spark_data(data):
         from diversity_spark.runtime.datasets.dataframe import open_frame
         from diversity_spark.runtime.datasets.from_rdd import as_frame
 
         if options.engine == "local" or options.master:
             raise InputError("Spark data runs on its own session; leave out --engine and --master.")
-        return open_frame(as_frame(data), options, engine)
+        return open_frame(as_frame(data), options, engine, resolver=resolver)
     if isinstance(data, Source):
         source = data
     elif (paths := as_paths(data)) is None:
@@ -64,14 +71,18 @@ def _open(data: Any, options: Options, engine: Engine) -> Dataset:
     else:
         try:
             source = open_source(paths, reading)
+        except EmptyFiles:
+            if not may_be_empty:
+                raise
+            source = FileSource(pa.schema([]), [], {}, {})
         except UnknownStorage:
             if engine.session is None:
                 raise
             from diversity_spark.runtime.datasets.dataframe import open_frame
 
             frame = _read_by_spark(paths, reading, engine.session())
-            return open_frame(frame, options, engine, as_frame=False)
-    return open_splits(source, reading, options.only(Resources), engine, data)
+            return open_frame(frame, options, engine, as_frame=False, resolver=resolver)
+    return open_splits(source, reading, options.only(Resources), engine, data, resolver)
 
 
 def _spark_finds(session: "SparkSession", pattern: str) -> bool:

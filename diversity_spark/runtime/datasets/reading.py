@@ -60,10 +60,13 @@ class Tally:
             else self.evidence or other.evidence,
         )
 
-    def report_skipped(self, needs: str = "point", what: str = "rows") -> None:
+    def report_skipped(
+        self, needs: str = "point", what: str = "rows", are_kept: bool = False
+    ) -> None:
         """Warn of an unsuitable metric and of skipped rows. Raise if most rows were skipped.
 
-        In the message, `needs` says what a skipped row lacks, and `what` names the rows.
+        In the message, `needs` says what a skipped row lacks, and `what` names the rows. If such
+        rows `are_kept`, they only get a warning, and only if they are most rows.
         """
         if self.evidence:
             self.evidence.warn()
@@ -73,9 +76,13 @@ class Tally:
         first = f"The first: {self.example[1].rstrip('.')}."
         if 2 * self.skipped > self.rows:
             check = "--features and --metric" if needs == "point" else "--features and --score"
-            raise InputError(f"{counts} rows have no usable {needs}. {first} Check {check}.")
-        warning = f"Skipped {counts} {what} with no usable {needs}. {first}"
-        warnings.warn(warning, DiversityWarning, stacklevel=2)
+            message = f"{counts} rows have no usable {needs}. {first} Check {check}."
+            if not are_kept:
+                raise InputError(message)
+            warnings.warn(message, DiversityWarning, stacklevel=2)
+        elif not are_kept:
+            warning = f"Skipped {counts} {what} with no usable {needs}. {first}"
+            warnings.warn(warning, DiversityWarning, stacklevel=2)
 
 
 class Stretch(NamedTuple):

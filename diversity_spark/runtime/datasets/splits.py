@@ -13,6 +13,7 @@ from diversity_spark.compute.block import Block
 from diversity_spark.compute.identity import extend_by_id
 from diversity_spark.compute.numpy_bridge import to_arrow
 from diversity_spark.io.features import Features, resolve
+from diversity_spark.io.features.resolving import Resolver
 from diversity_spark.io.formats.arrow_types import concat_rows
 from diversity_spark.io.formats.libraries import like_input
 from diversity_spark.io.formats.memory import MemorySource
@@ -119,13 +120,18 @@ class SplitInput(Input):
 
 
 def open_splits(
-    source: Source, reading: ReadOptions, resources: Resources, engine: Engine, data: Any
+    source: Source,
+    reading: ReadOptions,
+    resources: Resources,
+    engine: Engine,
+    data: Any,
+    resolver: Resolver = resolve,
 ) -> Dataset:
     """Decide which columns are the features, and cut the source into partitions."""
     sample, splits = partial(first_rows, source), source.splits
-    reader = BlockReader(resolve(source.schema, sample, reading, source.default_metric))
+    reader = BlockReader(resolver(source.schema, sample, reading, source.default_metric))
     row_bytes, partitions = reader.row_bytes(sample(reader.columns)), resources.partitions
-    known, estimated = _count_rows(source, reader.columns)
+    known, estimated = count_rows(source, reader.columns)
     if partitions is None:
         wanted = default_partitions(estimated * (row_bytes - BOOKKEEPING_BYTES), splits)
         layout = list(filter(None, whole_splits(splits, wanted))) or [[]]
@@ -143,7 +149,7 @@ def open_splits(
     return Dataset(opened, reader, len(layout), row_bytes, resources.memory)
 
 
-def _count_rows(source: Source, columns: list[str]) -> tuple[int | None, int]:
+def count_rows(source: Source, columns: Sequence[str]) -> tuple[int | None, int]:
     """The row count, or None if it is not cheap to know; and an estimate of it that errs high."""
     splits = source.splits
     if all(split.rows is not None for split in splits):
@@ -198,7 +204,7 @@ def _take(source: Source, number: int, offsets: np.ndarray) -> pa.Table:
     return source.take(source.splits[number], offsets)
 
 
-def _count(source: Source, number: int, columns: list[str]) -> int:
+def _count(source: Source, number: int, columns: Sequence[str]) -> int:
     return sum(map(len, source.read(source.splits[number], columns)))
 
 

@@ -13,11 +13,10 @@ from diversity_spark.io.features.tags import Tagger
 from diversity_spark.io.formats.source import first_rows
 from diversity_spark.runtime.datasets.broadcast_points import (
     BroadcastPoints,
-    features_of,
     read_away_from,
 )
 from diversity_spark.runtime.datasets.dataset import Dataset
-from diversity_spark.runtime.datasets.second_table import naming_option, open_second_table
+from diversity_spark.runtime.datasets.second_table import naming_option, open_second_tables
 from diversity_spark.runtime.datasets.splits import SplitInput
 from diversity_spark.runtime.engines.broadcast import Broadcasts
 
@@ -34,24 +33,23 @@ def tagger_of(dataset: Dataset, conditions: Conditions, reading: ReadOptions) ->
     """The `Tagger` for --group-by and --score. A score with a weight of 0 is not read."""
     schema, features = dataset.input.schema, dataset.reader.features
     tagger = Tagger.of(schema, features, conditions.group_by, conditions.score)
-    if tagger.score is None or not score_weight(conditions):
+    if (score := tagger.score) is None or not score_weight(conditions):
         return replace(tagger, score=None)
+    tagger = replace(tagger, prefers_lowest=conditions.prefer == "lowest")
     if not isinstance(dataset.input, SplitInput):
         return tagger
     columns = Columns(schema, partial(first_rows, dataset.input.source))
-    return replace(tagger, score_decimal=decimal_mark(tagger.score, features, columns, reading))
+    return replace(tagger, score_decimal=decimal_mark(score, features, columns, reading))
 
 
 def with_tags(
     dataset: Dataset, tagger: Tagger, away_from: object, reading: ReadOptions
 ) -> TaggedDataset:
-    """Broadcast the table `away_from`, if there is one, and make every later pass tag its rows."""
-    away = BroadcastPoints()
+    """Broadcast the tables of `away_from`, if any, and make every later pass tag its rows."""
+    broadcasts = Broadcasts(dataset.input.engine, dataset.memory // 2)
     with naming_option("--away-from"):
-        if second := open_second_table(away_from, reading):
-            features = features_of(second, tagger.features, reading)
-            broadcasts = Broadcasts(dataset.input.engine, dataset.memory // 2)
-            away = read_away_from(second, features, broadcasts, dataset.memory)
+        tables = open_second_tables(away_from, reading)
+        away = read_away_from(tables, tagger.features, reading, broadcasts, dataset.memory)
     present = {GROUP: tagger.group is not None, SCORE: tagger.score is not None, GAP: bool(away)}
     tags = tuple(name for name, is_present in present.items() if is_present)
     dataset = dataset.with_reader(replace(dataset.reader, tagger=tagger))

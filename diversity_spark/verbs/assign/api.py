@@ -13,6 +13,7 @@ from diversity_spark.common.options import ASSIGN, Options, ReadOptions, parse_o
 from diversity_spark.common.progress import Stopwatch, announce
 from diversity_spark.common.python_api import Columns, Path, Paths, options_among, public
 from diversity_spark.common.result import Result
+from diversity_spark.compute.metrics import METRICS
 from diversity_spark.io.features.scaling import scale_facts
 from diversity_spark.report.publish import check_outputs, publishing
 from diversity_spark.runtime.datasets.broadcast_points import features_of
@@ -40,6 +41,7 @@ def assign(
     metric: str | None = None,
     scale: str | None = None,
     id: str | None = None,
+    similarities: bool | None = False,
     output: Path | None = None,
     report: Paths | None = None,
     overwrite: bool | None = False,
@@ -68,6 +70,7 @@ def assign(
         to: The picks: the `rows` of a selection, a path, or any other table or array.
         metric: The metric with which the picks were selected. Give the same `scale` too.
         id: The column of `to` that names each pick.
+        similarities: Add `nearest_similarity` too, under "cosine" and the Jaccard metrics.
 
     Returns:
         All rows, with `nearest_pick` (the pick's `id`, or else its position in `to` from 1) and
@@ -139,7 +142,7 @@ def _open_picks(dataset: Dataset, to: object, options: Options) -> Picks:
         if (second := open_second_table(to, reading)) is None:
             raise InputError("It has 0 rows; give at least one pick.")
         features = features_of(second, dataset.reader.features, reading)
-        return read_picks(second, features, options.id, broadcasts, dataset.memory)
+        return read_picks(second, features, options, broadcasts)
 
 
 def _is_selection(to: object) -> bool:
@@ -170,6 +173,11 @@ def _report(
     dataset: Dataset, picks: Picks, totals: DistanceTotals, options: Options
 ) -> dict[str, Any]:
     features, tally = dataset.reader.features, totals.tally
+    alike: dict[str, float | None] = {}
+    if options.similarities:
+        least = float(METRICS[features.metric].similarity_at(totals.largest))
+        alike["mean_similarity"] = totals.similarity / tally.usable if tally.usable else None
+        alike["least_similarity"] = least if tally.usable else None
     return {
         "version": __version__,
         "k": len(picks.points),
@@ -179,6 +187,7 @@ def _report(
         "id": options.id,
         "mean_distance": totals.total / tally.usable if tally.usable else None,
         "cover_radius": totals.largest if tally.usable else None,
+        **alike,
         "partitions": dataset.partitions,
         "engine": dataset.input.engine.name,
         "rows_read": tally.rows,

@@ -39,6 +39,7 @@ def select(
     effort: str | None = "normal",
     outliers: Amount | None = None,
     counts: bool | None = False,
+    similarities: bool | None = False,
     include: Any = None,
     away_from: Any = None,
     min_distance: float | None = None,
@@ -47,6 +48,7 @@ def select(
     max_per_group: int | None = None,
     min_per_group: int | None = None,
     score: ColumnOrArray | None = None,
+    prefer: str | None = None,
     score_weight: float | None = None,
     output: Path | None = None,
     report: Paths | None = None,
@@ -86,8 +88,10 @@ def select(
         outliers: How many of the most isolated rows are never picked, or a share as for `k`.
         effort: "fast", "normal" or "best".
         include: Rows that must be picked, or their positions in an input held in memory.
-        away_from: Other rows, such as earlier picks, that the picks keep away from.
-        score: A column of quality scores, or an array for an input held in memory.
+        away_from: Other rows, such as earlier picks, that the picks keep away from: a table, a
+            path, a result of `select` or `thin`, or a list of these.
+        score: A column of quality scores or times, or an array for an input held in memory.
+        prefer: Whether the "highest" or the "lowest" score is better.
         group_by: A column or such an array, for `max_per_group` and `min_per_group`.
 
     Returns:

@@ -19,6 +19,7 @@ from diversity_spark.common.progress import Stopwatch
 from diversity_spark.common.result import Result
 from diversity_spark.compute.block import Block
 from diversity_spark.compute.geometry.farthest_first import farthest_first
+from diversity_spark.compute.metrics import METRICS
 from diversity_spark.compute.numpy_bridge import to_arrow
 from diversity_spark.io.features import Features
 from diversity_spark.io.features.scaling import scale_facts
@@ -30,7 +31,12 @@ from diversity_spark.report.details import SelectionDetails
 from diversity_spark.report.notebook import as_html
 from diversity_spark.report.publish import publishing, wants_page
 from diversity_spark.report.statistics import NearestCounts, profile_input
-from diversity_spark.runtime.datasets.added_columns import COUNT_COLUMN, PICK_COLUMNS, with_columns
+from diversity_spark.runtime.datasets.added_columns import (
+    COUNT_COLUMN,
+    PICK_COLUMNS,
+    distance_columns,
+    with_columns,
+)
 from diversity_spark.runtime.datasets.dataset import Dataset
 from diversity_spark.runtime.datasets.inputs import is_spark_data
 from diversity_spark.runtime.datasets.reading import Tally
@@ -69,8 +75,7 @@ class Selection(Result):
 
     def _repr_html_(self) -> str:
         table = self._details.table
-        added = table.num_columns - table.column_names.index(PICK_COLUMNS[0])
-        return as_html(terminal.summary(self.report), table, len(table), added)
+        return as_html(terminal.summary(self.report), table, len(table), self._details.added)
 
 
 def _warn_if_few_distinct(coreset: CoreSet, answer: Answer, distances: np.ndarray) -> None:
@@ -129,8 +134,9 @@ def to_selection(
         if "group_by" in conditions:
             warn_of_lookalike_groups(fetched[conditions["group_by"]])
         beside = names_beside(dataset.input.schema) if dataset else []
-    ranks, gaps = np.arange(1, len(picks) + 1), to_arrow(distances, np.isinf(distances))
-    added, profile = dict(zip(PICK_COLUMNS, (to_arrow(ranks), gaps), strict=True)), None
+    added = {PICK_COLUMNS[0]: to_arrow(np.arange(1, len(picks) + 1))}
+    added |= distance_columns("pick", distances, features.metric, options.similarities)
+    profile = None
     for_page = wants_page(options)
     if dataset and (for_page or options.counts):
         with watch.phase("census"):
@@ -163,6 +169,7 @@ def to_selection(
         "coreset_rows": len(coreset),
         "coreset_radius": _if_finite(coreset.radius),
         "scans": answer.scans,
+        **_similarity_facts(distances, features.metric, options),
         **first_round.facts,
         "rows_read": first_round.tally.rows,
         "rows_skipped": first_round.tally.skipped,
@@ -172,6 +179,15 @@ def to_selection(
         table, picks, coreset, features, first_round.tally.first_skipped, profile
     )
     return Selection(rows, indices, value, bound, report, details)
+
+
+def _similarity_facts(distances: np.ndarray, metric: str, options: Options) -> dict[str, Any]:
+    """The report's `largest_similarity`, if the user speaks of similarities. One pick has none."""
+    if not options.similarities and options.max_similarity is None:
+        return {}
+    nearest = _if_finite(distances.min())
+    largest = None if nearest is None else float(METRICS[metric].similarity_at(nearest))
+    return {"largest_similarity": largest}
 
 
 def _if_finite(figure: float) -> float | None:
@@ -195,6 +211,7 @@ def _page(selection: Selection, options: Options, data: object) -> bytes:
     from diversity_spark.report.page import render
 
     details = selection._details
-    if options.counts:  # The page draws the counts itself.
-        details = replace(details, table=details.table.drop_columns([COUNT_COLUMN]))
+    # The page draws the counts and the similarities itself.
+    shown = details.table.num_columns - details.added + len(PICK_COLUMNS)
+    details = replace(details, table=details.table.select(range(shown)))
     return render(selection.report, details, options, as_paths(data), submitted())

@@ -13,7 +13,7 @@ from diversity_spark.common.python_api import Columns, Path, Paths, options_amon
 from diversity_spark.compute.kernels.blas import one_thread
 from diversity_spark.io.formats.files import as_paths
 from diversity_spark.report.publish import check_inputs_spared, check_outputs
-from diversity_spark.runtime.datasets.added_columns import PICK_COLUMNS, free_names
+from diversity_spark.runtime.datasets.added_columns import free_names
 from diversity_spark.runtime.datasets.inputs import is_spark_data, open_dataset
 from diversity_spark.runtime.datasets.persisting import evaluated_once
 from diversity_spark.runtime.engines.engine import wants_spark
@@ -54,6 +54,7 @@ class StreamSelector:
         report: Paths | None = None,
         overwrite: bool | None = False,
         safe_cells: bool | None = False,
+        similarities: bool | None = False,
         state: Path | None = None,
         passes: int | None = 1,
         follow: bool | None = False,
@@ -163,6 +164,7 @@ class StreamSelector:
         report: Paths | None = None,
         overwrite: bool | None = None,
         safe_cells: bool | None = None,
+        similarities: bool | None = None,
         state: Path | None = None,
         passes: int | None = None,
         follow: bool | None = None,
@@ -215,11 +217,12 @@ class StreamSelector:
 
         def to_frame(selection: Selection) -> Any:
             table, own = selection._details.table, dataset.input.schema
-            rows = table.select([*free_names(own.names, PICK_COLUMNS), *PICK_COLUMNS])
+            added = table.column_names[-selection._details.added :]
+            rows = table.select([*free_names(own.names, added), *added])
             # Earlier batches may have had wider types of number than this one.
-            if rows.schema.types[:-2] != own.types:
+            if rows.schema.types[: len(own)] != own.types:
                 return batch.sparkSession.createDataFrame(rows.to_pandas())
-            return dataset.input.present(rows, selection._details.picks, len(PICK_COLUMNS))[0]
+            return dataset.input.present(rows, selection._details.picks, len(added))[0]
 
         self._engine, self._to_frame = "spark", to_frame
         return state

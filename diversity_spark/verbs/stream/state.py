@@ -20,6 +20,7 @@ from diversity_spark.compute.block import Block
 from diversity_spark.compute.metrics.points import Points, Sparse
 from diversity_spark.io.features import Features
 from diversity_spark.io.formats.files import one_line
+from diversity_spark.runtime.datasets.added_columns import check_has_similarity
 from diversity_spark.runtime.datasets.reading import BlockReader, Stretch, Tally
 from diversity_spark.verbs.stream.held_rows import HeldRows, detached
 from diversity_spark.verbs.stream.ingest_log import IngestLog
@@ -84,10 +85,13 @@ class StreamState:
                     f"{where} was made with {_as_flag(name, before or resolved.get(name))}, not "
                     f"{_as_flag(name, given)}. Keep to that, or start a new state."
                 )
+        if self.features:
+            check_has_similarity(self.features.metric, options)
         features = self.features and replace(self.features, invalid=options.invalid)
         return replace(self, options=replace(options, **fixed), features=features)
 
     def with_features(self, features: Features) -> "StreamState":
+        check_has_similarity(features.metric, self.options)
         return replace(
             self, features=features, options=replace(self.options, metric=features.metric)
         )

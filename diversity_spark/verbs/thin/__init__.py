@@ -7,6 +7,8 @@ keeper, nearer than the radius. Start with `pipeline.py`. In the order that a ro
 - `pipeline.py`: the stages of a run, and the facts for its report.
 - `input_summary.py`: the first pass, which counts, locates and samples the rows.
 - `row_stats.py`: the counts and the sample, which are all that the driver knows of the rows.
+- `away_tables.py`: the `--away-from` tables, as shards on the run's engine.
+- `leaks.py`: finding the rows that are near one of those.
 - `keep.py`: for `--keep`, the search for a radius that keeps that many rows.
 - `distributed_net.py`: the rounds that build the net at one radius.
 - `regions.py` and `voronoi.py`: cutting space into regions, one for each task of a round.
@@ -15,8 +17,10 @@ keeper, nearer than the radius. Start with `pipeline.py`. In the order that a ro
 - `halo_codes.py`: sending wide halo rows as bytes.
 - `round_output.py`: reading what a round decided, with or without the points.
 - `decisions.py`: each row's final decision, and sending it to the input shard that has the row.
-- `measures.py`: checking an inexact net, and the estimates and examples for the HTML page.
+- `measures.py`: counting the leaks, and checking an inexact net.
 - `result_rows.py`: joining the decisions to the input's whole rows.
+- `keeper_columns.py`: the columns that name a row's keeper.
+- `examples.py` and `estimates.py`: example pairs, and the counts at other radii.
 - `page.py`: gathering what the HTML page shows, which `report` then draws.
 - `thinning.py`: `Thinning`, the result.
 """

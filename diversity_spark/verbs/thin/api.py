@@ -3,6 +3,7 @@
 from typing import Any
 
 from diversity_spark import __version__
+from diversity_spark.common.errors import InputError
 from diversity_spark.common.options import THIN, Options, parse_options
 from diversity_spark.common.progress import Stopwatch
 from diversity_spark.common.python_api import (
@@ -32,9 +33,9 @@ from diversity_spark.runtime.datasets.input_changes import (
 from diversity_spark.runtime.datasets.inputs import open_dataset
 from diversity_spark.runtime.datasets.row_output import gives_frames
 from diversity_spark.runtime.datasets.splits import SplitInput
+from diversity_spark.verbs.thin.examples import named_leaks
 from diversity_spark.verbs.thin.pipeline import ThinnedDataset, thin_dataset
-from diversity_spark.verbs.thin.region_tasks import RowState
-from diversity_spark.verbs.thin.result_rows import ResultRows, check_nameable
+from diversity_spark.verbs.thin.result_rows import ResultRows, kept_and_dropped, why_not_nameable
 from diversity_spark.verbs.thin.thinning import (
     FromInput,
     FromOutput,
@@ -57,9 +58,14 @@ def thin(
     scale: str | None = None,
     effort: str | None = "normal",
     away_from: Any = None,
+    leaks_only: bool | None = False,
+    away_id: str | None = None,
     group_by: ColumnOrArray | None = None,
     score: ColumnOrArray | None = None,
+    prefer: str | None = None,
     id: str | None = None,
+    mark: bool | None = False,
+    similarities: bool | None = False,
     output: Path | None = None,
     dropped: Path | None = None,
     report: Paths | None = None,
@@ -87,12 +93,19 @@ def thin(
 
     Args:
         data: Any input that `select` takes.
-        min_distance: Kept rows are at least this far apart.
+        min_distance: Kept rows are at least this far apart. At 0, only copies are dropped.
         max_similarity: The same as a similarity, for "cosine" and the Jaccard metrics.
         keep: Exactly this many rows, or a share such as "10%".
         score: A column, or an array for an input held in memory. The better row survives.
+        prefer: Whether the "highest" or the "lowest" score is better. A score may be a time.
         group_by: A column or such an array. Each group is thinned on its own.
-        away_from: Other rows. A row that is near one of them is dropped too.
+        away_from: Other rows: a table, a path, a result of `select` or `thin`, or a list of these.
+            A row that is near one of them is a leak, and is dropped too.
+        leaks_only: Drop only the leaks, and do not compare the input's rows with each other.
+        away_id: The column of `away_from` that a leak gets as its `away_id`.
+        mark: Return every row, with `is_kept`, `kept_id` and `kept_distance`.
+        similarities: Add `kept_similarity` beside `kept_distance`.
+        invalid: "skip", "keep" or "error", for a row with no usable point.
 
     Returns:
         The kept `rows`, their `indices`, the `dropped` rows and the `report`.
@@ -111,27 +124,26 @@ def run_thin(data: object, options: Options, is_read_later: bool = True) -> Thin
     """
     check_outputs(THIN, options, data)
     watch = Stopwatch()
-    with open_dataset(data, options) as dataset, publishing(options) as outputs:
+    with open_dataset(data, options, may_be_empty=True) as dataset, publishing(options) as outputs:
         check: ChangeCheck = no_check
         if is_read_later:
             dataset, check = guard_against_changes(dataset)
-        id_column = None if options.id is None else find_column(options.id, dataset.input.schema)
-        if options.dropped:
-            check_nameable(dataset.input, id_column)
+        schema, id_column = dataset.input.schema, None
+        if options.id is not None and schema.names:
+            id_column = find_column(options.id, schema)
+        if (options.dropped or options.mark) and (why := why_not_nameable(dataset.input, options)):
+            raise InputError(why)
         thinned = thin_dataset(dataset, options, watch)
-        kept, dropped = (
-            ResultRows.of(state, thinned.input_summary, thinned.sources, id_column)
-            for state in (RowState.KEPT, RowState.DROPPED)
-        )
         with watch.phase("write"):
+            kept, dropped = kept_and_dropped(thinned, id_column, options)
             if options.output:
                 outputs.add_rows(options.output, kept.rows())
             if options.dropped:
                 outputs.add_rows(options.dropped, dropped.rows())
-            kept_loader, dropped_loader = (
-                _loader(rows, options, check) for rows in (kept, dropped)
-            )
+            kept_loader = _loader(kept, options, check, is_output=True)
+            dropped_loader = _loader(dropped, options, check, is_output=False)
         report, page = _report(dataset, thinned, options), None
+        report["leak_examples"] = named_leaks(thinned, kept, id_column)
         if wants_page(options):
             from diversity_spark.verbs.thin.page import prepare_page
 
@@ -157,10 +169,14 @@ def _report(dataset: Dataset, thinned: ThinnedDataset, options: Options) -> dict
         "seed": options.seed,
         "engine": dataset.input.engine.name,
         **thinned.facts,
+        "mark": options.mark,
+        "similarities": options.similarities,
     }
 
 
-def _loader(rows: ResultRows, options: Options, check: ChangeCheck) -> RowLoader | None:
+def _loader(
+    rows: ResultRows, options: Options, check: ChangeCheck, is_output: bool
+) -> RowLoader | None:
     """A loader of `rows` that still works after the run has stopped its own Spark session.
 
     Returns None if the rows can then be had only by reading the published output.
@@ -170,7 +186,7 @@ def _loader(rows: ResultRows, options: Options, check: ChangeCheck) -> RowLoader
         return FromInput(rows, check)
     if isinstance(input, SplitInput) and (input.in_memory or not options.output):
         return FromInput(rows.on_this_machine(), check)
-    if rows.row_state is RowState.KEPT and not options.output:
+    if is_output and not options.output:
         return Loaded(rows.as_input_kind())  # Only Spark can read this input, so read it now.
     return None
 

@@ -19,40 +19,41 @@ from diversity_spark.compute.block import GAP
 from diversity_spark.compute.labels import split_by_label
 from diversity_spark.io.formats.arrow_types import concat_rows
 from diversity_spark.runtime.datasets.dataset import Open
+from diversity_spark.runtime.datasets.reading import BlockReader, Tally
 from diversity_spark.runtime.engines.shards import Item, Producer, Shards, to_itself
 from diversity_spark.verbs.thin.distributed_net import DistributedNet
 from diversity_spark.verbs.thin.input_summary import RowLocations
-from diversity_spark.verbs.thin.region_tasks import AWAY, NEAREST, MarkedBlock, RowState
+from diversity_spark.verbs.thin.region_tasks import FIRST_AWAY_ID, NEAREST, MarkedBlock, RowState
 from diversity_spark.verbs.thin.round_output import MarkedShards, OutputItem, blocks_in_states
 
 # The tags for the keeper that a dropped row is reported with: the keeper's id, and their distance.
 # Under --keep they may come from a larger radius than the row's NEAREST and GAP tags do.
 KEEPER, DISTANCE = "keeper", "distance"
-# The columns that are added to the dropped rows.
-DROPPED_COLUMNS = ("kept_id", "kept_distance")
+# The keeper of a row that was skipped for having no usable point.
+NOBODY = -1
 # The states that a row can have once a net is finished.
 DECIDED = (RowState.KEPT, RowState.KEPT_EARLIER, RowState.DROPPED)
 
 
 class Decisions(NamedTuple):
-    """The decisions on some rows, which are either all kept or all dropped.
+    """The decisions on some rows.
 
-    Kept rows have only their `ids`. Dropped rows also have the ids of their `keepers`, and their
-    `distances` to them. With --id, `labels` is a table of the keepers' values in that column.
+    Where rows are only kept, they have only their `ids`. Otherwise they also have the ids of their
+    `keepers`, and their `distances` to them, and a kept row is its own keeper. `labels` and
+    `away_labels` are tables of one column, which name the keepers in the input and in --away-from.
     """
 
     ids: np.ndarray
     keepers: np.ndarray | None = None
     distances: np.ndarray | None = None
     labels: pa.Table | None = None
+    away_labels: pa.Table | None = None
 
     def take(self, positions: np.ndarray) -> "Decisions":
-        if self.keepers is None or self.distances is None:
-            return Decisions(self.ids[positions])
-        labels = None if self.labels is None else take_rows(self.labels, positions)
-        return Decisions(
-            self.ids[positions], self.keepers[positions], self.distances[positions], labels
-        )
+        def of(part: Any) -> Any:
+            return take_rows(part, positions) if isinstance(part, pa.Table) else part[positions]
+
+        return Decisions._make(None if part is None else of(part) for part in self)
 
 
 # Some shards, and the function with which a task reads one of them as decisions.
@@ -61,11 +62,16 @@ DecisionSource = tuple[Shards[Any], Producer[Any, Decisions]]
 
 def concat_decisions(parts: Sequence[Decisions]) -> Decisions:
     """The decisions of all `parts`, in order. There is at least one part."""
-    ids, keepers, distances, labels = zip(*parts, strict=True)
-    if keepers[0] is None:
-        return Decisions(np.concatenate(ids))
-    table = None if labels[0] is None else concat_rows(labels)
-    return Decisions(np.concatenate(ids), np.concatenate(keepers), np.concatenate(distances), table)
+
+    def of(own: Sequence[Any]) -> Any:
+        return concat_rows(own) if isinstance(own[0], pa.Table) else np.concatenate(own)
+
+    return Decisions._make(None if own[0] is None else of(own) for own in zip(*parts, strict=True))
+
+
+def is_in_input(keepers: np.ndarray) -> np.ndarray:
+    """The mask of the keepers that are rows of the input."""
+    return np.asarray((keepers != NOBODY) & (keepers < FIRST_AWAY_ID))
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,19 +131,44 @@ def _read_final(
 
 
 def decisions_in(
-    read: Producer[Item, MarkedBlock], row_state: RowState, shard: int, items: Iterator[Item]
+    read: Producer[Item, MarkedBlock],
+    row_states: Sequence[RowState],
+    shard: int,
+    items: Iterator[Item],
 ) -> Iterator[Decisions]:
-    """The decisions on the rows in `row_state`, in one shard of `FinalNet.sources`."""
-    for _, block in blocks_in_states((row_state,), shard, read(shard, items)):
+    """The decisions on the rows in `row_states`, in one shard of `FinalNet.sources`."""
+    for row_state, block in blocks_in_states(row_states, shard, read(shard, items)):
         if row_state is RowState.DROPPED:
             yield Decisions(block.ids, block.tags[KEEPER], block.tags[DISTANCE])
+        elif RowState.DROPPED in row_states:
+            yield Decisions(block.ids, block.ids, np.zeros(len(block)))
         else:
             yield Decisions(block.ids)
 
 
+def decisions_on_invalid(
+    open_shard: Open[Item], reader: BlockReader, marked: bool, shard: int, items: Iterator[Item]
+) -> Iterator[Decisions]:
+    """The decisions on the rows of an input's shard that have no usable point.
+
+    If they are `marked`, such a row is its own keeper under --invalid keep, and else has none.
+    """
+    tallies: list[Tally] = []
+    for stretch in open_shard(shard, items):
+        first = stretch.first_id
+        for batch, block in reader.read(stretch, tallies):
+            ids = np.delete(first + np.arange(len(batch)), block.ids - first)
+            first += len(batch)
+            keepers = ids if reader.features.invalid == "keep" else np.full(len(ids), NOBODY)
+            if len(ids):
+                yield (
+                    Decisions(ids, keepers, np.full(len(ids), np.nan)) if marked else Decisions(ids)
+                )
+
+
 @dataclass(frozen=True, eq=False)
 class DecisionJoin:
-    """Sends decisions to the input `shards` that hold their rows."""
+    """Sends decisions to the `shards` that hold their rows, or their keepers."""
 
     shards: Shards[Any]
     locations: RowLocations
@@ -164,24 +195,21 @@ class DecisionJoin:
         read = partial(_add_labels, open_shard, column, self.locations)
         return [(self.with_decisions(sources, by_keeper=True), read)]
 
+    def fetch(self, open_shard: Open[Any], ids: np.ndarray) -> pa.Table:
+        """The few rows with these rising `ids`."""
+        task = partial(_rows_among, open_shard, self.locations, ids)
+        return concat_rows(list(chain(*self.shards.collect(task, "Fetching the rows"))))
 
-def rows_of(
-    open_shard: Open[Item], locations: RowLocations, shard: int, items: Iterator[Decisions | Item]
-) -> Iterator[pa.Table]:
-    """The whole rows that the decisions name, in one shard of `DecisionJoin.with_decisions`.
 
-    They come in input order. Dropped rows get the `DROPPED_COLUMNS`, where `kept_id` is the
-    keeper's label, or its position in the input if there are no labels.
-    """
-    for rows, decisions in _look_up(open_shard, locations, shard, items, by_keeper=False):
-        if decisions.keepers is not None:
-            positions = pa.array(
-                locations.positions(decisions.keepers), mask=decisions.keepers == AWAY
-            )
-            kept_ids = positions if decisions.labels is None else decisions.labels[0]
-            added = [kept_ids, pa.array(decisions.distances)]
-            rows = pa.table([*rows.columns, *added], [*rows.column_names, *DROPPED_COLUMNS])
-        yield rows
+def _rows_among(
+    open_shard: Open[Any],
+    locations: RowLocations,
+    ids: np.ndarray,
+    shard: int,
+    items: Iterator[Any],
+) -> list[pa.Table]:
+    own = Decisions(ids[locations.shards_of(ids) == shard])
+    return [rows for rows, _ in look_up(open_shard, locations, shard, chain([own], items))]
 
 
 def _add_labels(
@@ -191,9 +219,10 @@ def _add_labels(
     shard: int,
     items: Iterator[Decisions | Item],
 ) -> Iterator[Decisions]:
-    """Label a shard's decisions with their keepers' values. An --away-from keeper gives null."""
-    for rows, decisions in _look_up(open_shard, locations, shard, items, by_keeper=True):
-        positions = pa.array(np.arange(len(rows)), mask=decisions.keepers == AWAY)
+    """Label a shard's decisions with their keepers' values, or null for one not in the input."""
+    for rows, decisions in look_up(open_shard, locations, shard, items, by_keeper=True):
+        assert decisions.keepers is not None
+        positions = pa.array(np.arange(len(rows)), mask=~is_in_input(decisions.keepers))
         yield decisions._replace(labels=rows.select([column]).take(positions))
 
 
@@ -205,29 +234,32 @@ def _route(
     items: Iterator[Item],
 ) -> Iterator[tuple[int, Decisions]]:
     for decisions in read(shard, items):
-        for target, rows in split_by_label(locations.shards_of(_join_keys(decisions, by_keeper))):
+        keys = _join_keys(decisions, locations, by_keeper)
+        for target, rows in split_by_label(locations.shards_of(keys)):
             yield target, decisions.take(rows)
 
 
-def _join_keys(decisions: Decisions, by_keeper: bool) -> np.ndarray:
-    """For each decision, the id of the input row that it is joined to: its own, or its keeper's.
+def _join_keys(decisions: Decisions, locations: RowLocations, by_keeper: bool) -> np.ndarray:
+    """For each decision, the id of the row that it is joined to: its own, or its keeper's.
 
-    An --away-from row is not in the input, so a row with such a keeper is always joined to itself.
+    In a join with the input, a row whose keeper is not there is joined to itself.
     """
     if not by_keeper or decisions.keepers is None:
         return decisions.ids
-    return np.where(decisions.keepers == AWAY, decisions.ids, decisions.keepers)
+    if locations.first_ids[0] >= FIRST_AWAY_ID:
+        return decisions.keepers
+    return np.where(is_in_input(decisions.keepers), decisions.keepers, decisions.ids)
 
 
-def _look_up(
+def look_up(
     open_shard: Open[Item],
     locations: RowLocations,
     shard: int,
     items: Iterator[Decisions | Item],
-    by_keeper: bool,
+    by_keeper: bool = False,
 ) -> Iterator[tuple[pa.Table, Decisions]]:
-    """Join a shard's decisions to its input rows, and yield the matching pairs batch by batch."""
-    decisions, keys, input_items = _sorted_decisions(items, by_keeper)
+    """Join the decisions in a shard of `with_decisions` to its rows, in order, batch by batch."""
+    decisions, keys, input_items = _sorted_decisions(items, locations, by_keeper)
     if not len(keys):
         return
     rows_read = 0
@@ -247,7 +279,7 @@ def _look_up(
 
 
 def _sorted_decisions(
-    items: Iterator[Decisions | Item], by_keeper: bool
+    items: Iterator[Decisions | Item], locations: RowLocations, by_keeper: bool
 ) -> tuple[Decisions, np.ndarray, Iterator[Item]]:
     """Read the decisions with which a shard begins, and sort them by their join keys.
 
@@ -263,6 +295,6 @@ def _sorted_decisions(
     if not parts:
         return Decisions(np.empty(0, np.int64)), np.empty(0, np.int64), iter(())
     decisions = concat_decisions(parts)
-    keys = _join_keys(decisions, by_keeper)
+    keys = _join_keys(decisions, locations, by_keeper)
     order = np.argsort(keys, kind="stable")
     return decisions.take(order), keys[order], rest

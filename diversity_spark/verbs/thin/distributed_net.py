@@ -5,7 +5,8 @@ their borders resolved afterwards. A round cuts the rows that are still pending 
 rows are copies of rows from elsewhere, which a region receives because they may be near its own.
 Each region
 
-1. drops its rows that are near a row that was kept in the round before;
+1. drops its rows that are near a row that was kept in the round before, or in the first round near
+   an --away-from row;
 2. sends its candidates, which are the rows that it may keep, as halo rows to the regions nearby;
 3. keeps each candidate that has no earlier halo row near it, and drops the rows near those it kept.
 
@@ -22,10 +23,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
-from diversity_spark.compute.block import SCORE, Block
+from diversity_spark.compute.block import GROUP, SCORE, Block
 from diversity_spark.runtime.datasets.reblocking import reblock
 from diversity_spark.runtime.engines.shards import Item, Producer, Router
 from diversity_spark.verbs.thin.halo_codes import HaloCodes
@@ -86,6 +88,14 @@ class DistributedNet:
         return self.stats(RowState.KEPT, RowState.KEPT_EARLIER).rows
 
 
+class AwayHalo(NamedTuple):
+    """The --away-from `rows`, which drop every row within `radius`, and their `stats`."""
+
+    rows: Sequence[MarkedShards]
+    stats: RowStats
+    radius: float
+
+
 def build_net(
     settings: SweepSettings,
     rows: Sequence[MarkedShards],
@@ -95,6 +105,7 @@ def build_net(
     sampling: Sampling,
     min_regions: int,
     home: Home | None = None,
+    away: AwayHalo | None = None,
 ) -> DistributedNet:
     """Run rounds until each PENDING row among `rows` is kept or dropped.
 
@@ -102,6 +113,7 @@ def build_net(
     were kept at a larger radius. `pending` and `halo` describe the pending rows and the halo rows,
     and may be estimates. The first round has at least `min_regions` regions, if the sample allows.
     With the `home` of all rows, it has that home's regions, and rows may come without their points.
+    A net that has no `halo_rows` may meet the `away` rows in their place.
     """
     outputs: list[RoundOutput] = []
     while not outputs or pending.rows:
@@ -109,26 +121,49 @@ def build_net(
         if home:
             regions = home.regions.narrowed(settings.radius / home.radius)
         else:
-            wanted = max(regions_needed(settings, pending, halo), min_regions if is_first else 0)
-            regions = Regions.of(pending.sample, wanted, settings.radius, settings.exact)
-        round_ = _plan_round(settings, regions, pending.sample, is_first)
+            wanted = regions_needed(settings, pending, away.stats if away else halo)
+            wanted, sample = max(wanted, min_regions if is_first else 0), pending.sample
+            # A cut between groups would need every --away-from row on both of its sides.
+            sample = sample.without(GROUP) if sample and away else sample
+            reach = away.radius if away else settings.radius
+            regions = Regions.of(sample, wanted, reach, settings.exact)
+        round_ = _plan_round(settings, regions, pending.sample, is_first, away)
         label = f"Thinning at {settings.radius:.4g}, round {len(outputs) + 1}"
         # A home that later radii share must be made at the first, when it gets all of the rows.
         may_make_home, at_home = not (is_first and halo_rows), None
         if home or (may_make_home and pending.nbytes >= _WIDE_ROW_BYTES * pending.rows > 0):
             at_home = RowState.DROPPED if settings.keep_points else RowState.KEPT
-        output = _run_round(round_, rows, halo_rows, sampling, at_home, home, label)
+        output = _run_round(round_, rows, halo_rows, sampling, at_home, home, away, label)
         outputs.append(output)
         pending, halo = (
             _merged(sampling, [output], each) for each in (RowState.PENDING, RowState.KEPT)
         )
-        rows, home = [output.rows(RowState.PENDING)], None
+        rows, home, away = [output.rows(RowState.PENDING)], None, None
         if at_home and 0 < pending.rows < halo.rows:
             halo_rows, halo = [_kept_near_pending(round_, output, label)], NO_ROWS
         elif pending.rows:
             halo_rows = [output.rows(RowState.KEPT)]
     by_state = {each: _merged(sampling, outputs, each) for each in RowState}
     return DistributedNet(settings.radius, outputs, by_state, sampling)
+
+
+def keep_pending(rows: MarkedShards, settings: SweepSettings, sampling: Sampling) -> DistributedNet:
+    """The net at the radius 0, which keeps each PENDING row among `rows`. No point is moved."""
+    shards, label = rows.shards, "Looking for leaks"
+    step = partial(_keep_where_they_are, rows.read, settings)
+    router = partial(_with_stats, step, sampling.for_one_of(shards.count), settings, None)
+    kept = shards.exchange(router, shards.count, label)
+    output = RoundOutput(kept, dict(chain(*kept.collect(_stats_in, label))), None, None)
+    by_state = {each: _merged(sampling, [output], each) for each in RowState}
+    return DistributedNet(0.0, [output], by_state, sampling)
+
+
+def _keep_where_they_are(
+    read: Producer[Item, MarkedBlock], settings: SweepSettings, shard: int, items: Iterator[Item]
+) -> Iterator[tuple[int, MarkedBlock]]:
+    for row_state, block in read(shard, items):
+        decided = RowState.KEPT if row_state is RowState.PENDING else row_state
+        yield from ((shard, item) for item in as_items(decided, block.without_points(), settings))
 
 
 def regions_needed(settings: SweepSettings, pending: RowStats, halo: RowStats = NO_ROWS) -> int:
@@ -145,10 +180,15 @@ def _merged(sampling: Sampling, outputs: Sequence[RoundOutput], row_state: RowSt
 
 
 def _plan_round(
-    settings: SweepSettings, regions: Regions, sample: Block | None, is_first: bool
+    settings: SweepSettings,
+    regions: Regions,
+    sample: Block | None,
+    is_first: bool,
+    away: AwayHalo | None,
 ) -> Round:
     codes = HaloCodes.of(sample if regions.count > 1 else None, settings.radius)
-    return Round(settings, regions, is_first, _last_candidate(sample, regions), codes)
+    last = _last_candidate(sample, regions)
+    return Round(settings, regions, is_first, last, codes, away.radius if away else None)
 
 
 def _last_candidate(sample: Block | None, regions: Regions) -> tuple[float, int] | None:
@@ -174,6 +214,7 @@ def _run_round(
     sampling: Sampling,
     at_home: RowState | None,
     home: Home | None,
+    away: AwayHalo | None,
     label: str,
 ) -> RoundOutput:
     """Run a round's shuffles. The rows that end in the state `at_home` leave their points there.
@@ -196,11 +237,17 @@ def _run_round(
     else:
         shards = exchange_all(own + halo, count, sorting)
         home = Home(shards, round_.regions, round_.settings.radius)
-    last_step, last_label = steps[0], label
+    last_step, last_label, proposing = steps[0], label, shards
+    if away:
+        # They are shuffled apart from the rest, so that only the first step reads them.
+        sent = [(each, partial(_route_halo, round_, read)) for each, read in away.rows]
+        proposing = shards.beside(exchange_all(sent, count, f"{label}: sorting --away-from rows"))
     if round_.has_borders:
         within = f"{label}: comparing within regions"
-        shards = shards.beside(shards.exchange(steps[0], count, within, own_first=True))
+        shards = shards.beside(proposing.exchange(steps[0], count, within, own_first=True))
         last_step, last_label = steps[1], f"{label}: comparing across borders"
+    else:
+        shards = proposing
     router = partial(_with_stats, last_step, sampling.for_one_of(count), round_.settings, at_home)
     output = shards.exchange(router, count, last_label)
     stats = dict(chain(*output.collect(_stats_in, label)))
@@ -295,7 +342,7 @@ def _route_halo(
     round_: Round, read: Producer[Item, MarkedBlock], shard: int, items: Iterator[Item]
 ) -> Iterator[tuple[int, MarkedBlock]]:
     """Send a copy of each kept row to every region that may hold a row near it."""
-    if round_.settings.radius:
+    if round_.settings.radius or round_.away_radius:
         blocks = (as_halo(item.block) for item in read(shard, items))
         yield from _route(round_, round_.regions.within_reach, RowState.HALO, blocks)
 
@@ -313,12 +360,12 @@ def _route(
 
 
 def _with_stats(
-    step: Router[MarkedBlock, MarkedBlock],
+    step: Router[Item, MarkedBlock],
     sampling: Sampling,
     settings: SweepSettings,
     at_home: RowState | None,
     region: int,
-    items: Iterator[MarkedBlock],
+    items: Iterator[Item],
 ) -> Iterator[tuple[int, OutputItem]]:
     """Send on what `step` yields for a region, followed by the stats of those rows.
 

@@ -1,21 +1,24 @@
 """The first pass of `thin`, which counts the rows, notes which shard has each, and samples them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from diversity_spark.compute.block import GAP, Block
+from diversity_spark.compute.kernels.threads import bands
 from diversity_spark.runtime.datasets.dataset import Dataset, Open, Step
 from diversity_spark.runtime.datasets.passes import BLOCK_BYTES
 from diversity_spark.runtime.datasets.reading import BlockReader, Tally
 from diversity_spark.runtime.datasets.reblocking import reblock
 from diversity_spark.runtime.engines.shards import Item, Producer, Shards
-from diversity_spark.verbs.thin.region_tasks import AWAY, NEAREST, MarkedBlock, RowState
+from diversity_spark.verbs.thin.region_tasks import FIRST_AWAY_ID, NEAREST, MarkedBlock, RowState
 from diversity_spark.verbs.thin.round_output import MarkedShards
 from diversity_spark.verbs.thin.row_stats import RowStats, Sampling, StatsBuilder
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,21 @@ class RowLocations:
         return np.maximum(np.searchsorted(self.first_ids, ids, side="right") - 1, 0)
 
 
+class RowCounts(NamedTuple):
+    """What a pass counted. Each of the `stretches` is its first id, its size and its shard."""
+
+    stretches: list[tuple[int, int, int]]
+    tally: Tally
+
+    @classmethod
+    def joined(cls, parts: Sequence["RowCounts"]) -> "RowCounts":
+        stretches = [stretch for part in parts for stretch in part.stretches]
+        return cls(stretches, sum((part.tally for part in parts), Tally()))
+
+    def locations(self) -> RowLocations:
+        return RowLocations(*np.array(self.stretches, np.int64).reshape(-1, 3).T)
+
+
 @dataclass(frozen=True, eq=False)
 class InputSummary:
     """What the first pass found, and the means to read the input again.
@@ -58,17 +76,25 @@ class InputSummary:
     locations: RowLocations
     stats: RowStats
 
-    def block_reader(self) -> Producer[Any, Block]:
-        """The function with which a task reads one of the `shards` as blocks of usable rows."""
-        return partial(_read_blocks, self.open, self.dataset.reader, self.dataset.memory)
+    @property
+    def tally(self) -> Tally:
+        assert self.dataset.tally is not None
+        return self.dataset.tally
 
-    def rows_at(self, radius: float) -> MarkedShards:
+    def block_reader(self, nbytes: int = BLOCK_BYTES) -> Producer[Any, Block]:
+        """The function with which a task reads one of the `shards` as blocks of usable rows."""
+        nbytes = min(nbytes, self.dataset.memory // 2)
+        return partial(read_blocks, self.open, self.dataset.reader, nbytes)
+
+    def rows_at(self, radius: float, find_leaks: Step | None, keep_gaps: bool) -> MarkedShards:
         """The usable rows, marked for a first round at `radius`.
 
-        A row is DROPPED if an --away-from row is nearer than `radius`, and PENDING otherwise.
+        A row is DROPPED if `find_leaks` tags it with an --away-from row that is nearer than
+        `radius`, and PENDING otherwise. Pending rows lose those tags, unless they `keep_gaps`.
         """
-        read = partial(_read_marked, self.block_reader(), self.dataset.steps, radius)
-        return MarkedShards(self.shards, read)
+        # Each search for leaks first prepares the other side, which a large block repays.
+        read = self.block_reader(self.dataset.memory if find_leaks else BLOCK_BYTES)
+        return MarkedShards(self.shards, partial(_read_marked, read, find_leaks, radius, keep_gaps))
 
 
 def summarize_input(dataset: Dataset, sampling: Sampling) -> InputSummary:
@@ -77,13 +103,12 @@ def summarize_input(dataset: Dataset, sampling: Sampling) -> InputSummary:
     # A DataFrame's whole rows stay in the durable shards, so its blocks need not carry them.
     shards, open_shard = repeatable.shards(None if reader.carry else reader.columns)
     shards, reader = shards.durable(), replace(reader, carry=False)
-    task = partial(_summarize_shard, open_shard, reader, sampling.for_one_of(shards.count))
-    parts = shards.collect(task, "Reading the rows")
-    stretches = np.array([stretch for part in parts for stretch in part.stretches], np.int64)
-    dataset = replace(dataset, input=repeatable, reader=reader)
-    dataset = dataset.counted(sum((part.tally for part in parts), Tally()))
-    locations = RowLocations(*stretches.reshape(-1, 3).T)
-    stats = sampling.merge([part.stats for part in parts])
+    work = partial(_stats_of, sampling.for_one_of(shards.count))
+    produce = partial(counting, open_shard, reader, work)
+    parts: list[Any] = shards.collect(lambda *shard: list(produce(*shard)), "Reading the rows")
+    counts = RowCounts.joined([counts for _, counts in parts])
+    dataset = replace(dataset, input=repeatable, reader=reader).counted(counts.tally)
+    locations, stats = counts.locations(), sampling.merge([stats for stats, _ in parts])
     return InputSummary(dataset, shards, open_shard, locations, stats)
 
 
@@ -93,63 +118,69 @@ def split_by_gap(block: Block, radius: float) -> Iterator[MarkedBlock]:
     A copy of an --away-from row is dropped even if the radius is 0.
     """
     gaps = block.tags[GAP]
-    near = (gaps < radius) | ((gaps == 0) & (block.tags[NEAREST] == AWAY))
+    near = (gaps < radius) | ((gaps == 0) & (block.tags[NEAREST] >= FIRST_AWAY_ID))
     for row_state, rows in ((RowState.DROPPED, near), (RowState.PENDING, ~near)):
         if rows.any():
-            yield MarkedBlock(row_state, block.take(np.flatnonzero(rows)))
+            yield MarkedBlock(row_state, block if rows.all() else block.take(np.flatnonzero(rows)))
 
 
-class _ShardSummary(NamedTuple):
-    """The first pass's result for one shard. A stretch is its first id, its size and its shard."""
-
-    stretches: list[tuple[int, int, int]]
-    tally: Tally
-    stats: RowStats
-
-
-def _summarize_shard(
+def counting(
     open_shard: Open[Item],
     reader: BlockReader,
-    sampling: Sampling,
+    work: Callable[[Iterator[Block]], Iterator[T]],
     shard: int,
     items: Iterator[Item],
-) -> _ShardSummary:
-    stretches, tallies, stats = [], list[Tally](), StatsBuilder(sampling)
-    for stretch in open_shard(shard, items):
-        rows = 0
-        for batch, block in reader.read(stretch, tallies):
-            rows += len(batch)
-            stats.add(block)
-        if rows:
-            stretches.append((stretch.first_id, rows, shard))
-    return _ShardSummary(stretches, sum(tallies, Tally()), stats.finish())
+) -> Iterator[T | RowCounts]:
+    """Yield what `work` makes of all blocks of a shard's usable rows, and then their counts."""
+    stretches, tallies = list[tuple[int, int, int]](), list[Tally]()
+
+    def blocks() -> Iterator[Block]:
+        for stretch in open_shard(shard, items):
+            rows = 0
+            for batch, block in reader.read(stretch, tallies):
+                rows += len(batch)
+                yield block
+            if rows:
+                stretches.append((stretch.first_id, rows, shard))
+
+    yield from work(filter(len, blocks()))
+    yield RowCounts(stretches, sum(tallies, Tally()))
 
 
-def _read_blocks(
-    open_shard: Open[Item], reader: BlockReader, memory: int, shard: int, items: Iterator[Item]
+def read_blocks(
+    open_shard: Open[Item], reader: BlockReader, nbytes: int, shard: int, items: Iterator[Item]
 ) -> Iterator[Block]:
+    """A shard's usable rows, in blocks of at most `nbytes`."""
     tallies: list[Tally] = []
-    blocks = (
-        block
-        for stretch in open_shard(shard, items)
-        for _, block in reader.read(stretch, tallies)
-        if len(block)
-    )
-    return reblock(blocks, min(BLOCK_BYTES, memory // 2))
+    stretches = open_shard(shard, items)
+    blocks = (block for stretch in stretches for _, block in reader.read(stretch, tallies))
+    return reblock(filter(len, blocks), nbytes)
+
+
+def _stats_of(sampling: Sampling, blocks: Iterator[Block]) -> Iterator[RowStats]:
+    stats = StatsBuilder(sampling)
+    for block in blocks:
+        stats.add(block)
+    yield stats.finish()
 
 
 def _read_marked(
     read: Producer[Item, Block],
-    steps: Sequence[Step],
+    find_leaks: Step | None,
     radius: float,
+    keep_gaps: bool,
     shard: int,
     items: Iterator[Item],
 ) -> Iterator[MarkedBlock]:
     for block in read(shard, items):
-        for step in steps:
-            block = step(block)
-        if GAP in block.tags:
-            tags = {**block.tags, NEAREST: np.full(len(block), AWAY)}
-            yield from split_by_gap(replace(block, tags=tags), radius)
-        else:
+        if not find_leaks:
             yield MarkedBlock(RowState.PENDING, block)
+            continue
+        tagged = find_leaks(block)
+        # Later steps copy the rows that they are given, and small blocks stay in the cache.
+        for band in bands(len(block), 1 + len(block) * BLOCK_BYTES // block.nbytes):
+            for row_state, rows in split_by_gap(tagged.take(band), radius):
+                is_bare = row_state is RowState.PENDING and not keep_gaps
+                yield MarkedBlock(
+                    row_state, rows.without(GAP).without(NEAREST) if is_bare else rows
+                )

@@ -19,10 +19,10 @@ from diversity_spark.compute.geometry.farthest_first import farthest_first
 from diversity_spark.compute.sampling import uniform_sample
 from diversity_spark.verbs.thin.decisions import DECIDED, DISTANCE, KEEPER, FinalNet
 from diversity_spark.verbs.thin.distributed_net import DistributedNet
-from diversity_spark.verbs.thin.input_summary import InputSummary, split_by_gap
+from diversity_spark.verbs.thin.input_summary import split_by_gap
 from diversity_spark.verbs.thin.region_tasks import NEAREST, MarkedBlock, RowState
 from diversity_spark.verbs.thin.round_output import Home, MarkedShards, OutputItem, blocks_in_states
-from diversity_spark.verbs.thin.row_stats import NO_ROWS, RowStats
+from diversity_spark.verbs.thin.row_stats import RowStats
 
 # The shares of the wanted count that the radii before the last aim to keep. More such steps spread
 # the kept rows more evenly, and take more time.
@@ -49,18 +49,21 @@ _HUGE_RADIUS = 1e153
 _Trial = tuple[float, int]
 
 
-class ThinAt(Protocol):
-    """A function that builds the net at one radius."""
+class Nets(Protocol):
+    """Builds the nets of one run."""
 
-    def __call__(
+    def first(self, radius: float) -> DistributedNet:
+        """The net of all usable rows at `radius`."""
+
+    def thin_at(
         self,
         radius: float,
         *,
         rows: Sequence[MarkedShards],
         pending: RowStats,
-        halo_rows: Sequence[MarkedShards] = (),
-        halo: RowStats = NO_ROWS,
-        home: Home | None = None,
+        halo_rows: Sequence[MarkedShards],
+        halo: RowStats,
+        home: Home | None,
     ) -> DistributedNet:
         """Keep or drop each PENDING row among `rows`, which are all usable rows.
 
@@ -68,13 +71,12 @@ class ThinAt(Protocol):
         """
 
 
-def keep_exactly(wanted: int, summary: InputSummary, thin_at: ThinAt) -> FinalNet:
-    """The result that keeps `wanted` rows, which is at most the number of usable rows."""
-    stats = summary.stats
+def keep_exactly(wanted: int, stats: RowStats, builder: Nets) -> FinalNet:
+    """The result that keeps `wanted` rows, of the usable rows that `stats` describe."""
     assert stats.sample is not None
     scored = SCORE in stats.sample.tags
     if wanted == stats.rows:
-        net = thin_at(0.0, rows=[summary.rows_at(0.0)], pending=stats)
+        net = builder.first(0.0)
         _check_reachable(net, wanted, is_first=True)
         return _final_net([net], wanted, scored)
     estimate = _KeptEstimate.of(stats.sample, stats.rows)
@@ -83,9 +85,9 @@ def keep_exactly(wanted: int, summary: InputSummary, thin_at: ThinAt) -> FinalNe
     nets: list[DistributedNet] = []
     while True:
         if nets:
-            net = _extend(nets[-1], radius, thin_at, set_keepers=len(nets) == 1 or not scored)
+            net = _extend(nets[-1], radius, builder, set_keepers=len(nets) == 1 or not scored)
         else:
-            net = thin_at(radius, rows=[summary.rows_at(radius)], pending=stats)
+            net = builder.first(radius)
         _check_reachable(net, wanted, is_first=not nets)
         estimate, may_retry = estimate.with_trial(radius, net.kept), retries < _MOST_RETRIES
         # A surplus can be dropped only if an earlier net has keepers for those rows.
@@ -120,9 +122,7 @@ def _next_radius(
     return min(radius, net.stats(RowState.DROPPED).largest_gap)
 
 
-def _extend(
-    net: DistributedNet, radius: float, thin_at: ThinAt, set_keepers: bool
-) -> DistributedNet:
+def _extend(net: DistributedNet, radius: float, builder: Nets, set_keepers: bool) -> DistributedNet:
     """The net at a smaller `radius`, which has all kept rows of `net` and adds more.
 
     With `set_keepers`, the keepers that `net` found become the ones that are reported.
@@ -136,7 +136,7 @@ def _extend(
     read_all = partial(_mark_again, radius, set_keepers)
     first, *later = net.outputs
     sources = [first.shards, *(output.with_points(*DECIDED) for output in later)]
-    return thin_at(
+    return builder.thin_at(
         radius,
         rows=[MarkedShards(shards, read_all) for shards in sources],
         pending=pending,

@@ -7,6 +7,8 @@ import numpy as np
 
 from diversity_spark.compute.block import GAP, GROUP, SCORE, Block, join
 from diversity_spark.compute.geometry.nets import states as state
+from diversity_spark.compute.geometry.nets.copies import COPIES
+from diversity_spark.compute.geometry.nets.nearest_within import NearestWithin
 from diversity_spark.compute.geometry.nets.sweep import NearSearch, sweep
 from diversity_spark.compute.geometry.pairwise import measure_pairs
 from diversity_spark.compute.geometry.products import is_wide
@@ -63,7 +65,7 @@ def near_halo_rows(
     # rows, or find cells for both.
     needs_sweep = by_score or GROUP in block.tags or (cells is None and not settings.exact)
     search = None
-    if is_wide(block.points) and not needs_sweep:
+    if is_wide(block.points) and not needs_sweep and settings.radius != COPIES:
         search = NearSearch(block.points, settings.radius, cells)
     for chunk in reblock(halo, settings.memory // 2):
         if not len(rows := rows[ids[rows] < 0]):
@@ -78,6 +80,18 @@ def near_halo_rows(
         ids[near] = chunk.ids[found]
         gaps[near] = gaps_to_keepers(block.points, near, chunk.points, found)
     return ids, gaps
+
+
+def nearest_halo_rows(
+    block: Block, halo: Iterable[Block], settings: SweepSettings
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `near_halo_rows`, but the nearest `halo` row, whatever the rows' groups and scores."""
+    ids = np.full(len(block), -1)
+    search = NearestWithin(block.points, settings.radius, settings.exact, block.tags.get(CELLS))
+    for chunk in reblock(halo, settings.memory // 2):
+        found = search.meet(chunk.points, chunk.tags.get(CELLS))
+        ids[found >= 0] = chunk.ids[found[found >= 0]]
+    return ids, np.where(ids < 0, np.inf, search.gaps)
 
 
 def _by_sweep(block: Block, halo: Block, settings: SweepSettings, by_score: bool) -> np.ndarray:

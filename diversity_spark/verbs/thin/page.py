@@ -8,11 +8,16 @@ import numpy as np
 
 from diversity_spark.common.options import Options
 from diversity_spark.io.formats.files import as_paths
-from diversity_spark.report.thinning_page import Examples, render
+from diversity_spark.report.thinning_page import Examples, render, thresholds_near
 from diversity_spark.runtime.engines.spark.session import submitted
-from diversity_spark.verbs.thin.measures import counts_nearby, examples
+from diversity_spark.verbs.thin.estimates import kept_at
+from diversity_spark.verbs.thin.examples import away_rows, example_pairs
+from diversity_spark.verbs.thin.measures import count_leaks
 from diversity_spark.verbs.thin.pipeline import ThinnedDataset
 from diversity_spark.verbs.thin.result_rows import ResultRows
+
+# The most pairs of each kind that the page shows.
+_EXAMPLES = 10
 
 
 def prepare_page(
@@ -23,14 +28,27 @@ def prepare_page(
     data: object,
 ) -> Callable[[], bytes]:
     """A function that renders the page. Call it once `report` has its times."""
-    summary = thinned.input_summary
-    counts = counts_nearby(summary, report["min_distance"], report["rows_kept"], options.seed)
-    pairs = None
-    if (found := examples(thinned.sources, report["cover_radius"])) is not None:
-        _, kept_ids, distances, _ = found
-        assert kept_ids is not None
-        pairs = Examples(rows.fetch(np.column_stack([found.ids, kept_ids]).ravel()), distances)
-    tally = summary.dataset.tally
-    first_skipped = tally.first_skipped if tally else None
-    paths = as_paths(data)
-    return partial(render, counts, pairs, first_skipped, options, paths, submitted(), report)
+    summary, radius = thinned.input_summary, report["min_distance"]
+    radii, counts = thresholds_near(report) if summary.stats.rows and radius else [], np.empty(0)
+    if options.leaks_only:
+        # The leaks' own distances give the exact counts, but only for a smaller radius.
+        radii = [each for each in radii if each <= radius]
+        counts = report["rows_kept"] + report["rows_leaked"] - count_leaks(thinned.sources, radii)
+    elif radii:
+        counts = kept_at(thinned, radii, options.seed)
+    duplicates, leaks = (_examples(thinned, rows, are_leaks) for are_leaks in (False, True))
+    by_radius = list(zip(radii, map(int, counts), strict=True))
+    first_skipped, paths = summary.tally.first_skipped, as_paths(data)
+    return partial(
+        render, by_radius, duplicates, leaks, first_skipped, options, paths, submitted(), report
+    )
+
+
+def _examples(thinned: ThinnedDataset, rows: ResultRows, are_leaks: bool) -> Examples | None:
+    leaked = thinned.facts["rows_leaked"]
+    count = leaked if are_leaks else thinned.facts["rows_dropped"] - leaked
+    if not count or (found := example_pairs(thinned, _EXAMPLES, are_leaks)) is None:
+        return None
+    assert found.keepers is not None
+    keepers = away_rows(thinned.away, found.keepers) if are_leaks else rows.fetch(found.keepers)
+    return Examples(rows.fetch(found.ids), keepers, found.distances)

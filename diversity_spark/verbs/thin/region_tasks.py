@@ -27,14 +27,15 @@ from diversity_spark.verbs.thin.near_rows import (
     by_priority,
     gaps_to_keepers,
     near_halo_rows,
+    nearest_halo_rows,
     sweep_block,
 )
 from diversity_spark.verbs.thin.regions import Regions
 from diversity_spark.verbs.thin.voronoi import CELLS
 
 # A dropped row's NEAREST tag is the id of the kept row that was found near it, and its GAP tag is
-# their distance. NEAREST has the value AWAY if the near row is an --away-from row.
-NEAREST, AWAY = "nearest", -1
+# their distance. That may also be an --away-from row, whose ids start at FIRST_AWAY_ID.
+NEAREST, FIRST_AWAY_ID = "nearest", 2**62
 # The tags that `propose` sends to `resolve`: a row's state in the sweep, and the position of its
 # keeper among the rows of that sweep. If halo rows were met, NEAREST and GAP are sent too.
 _STATE, _KEEPER_AT = "state", "keeper at"
@@ -86,7 +87,9 @@ class Round:
     If the round `is_first` at its radius, the halo rows that `propose` receives were kept at a
     larger radius, and they drop any near row whatever its score. In later rounds they were kept in
     the round before. `last_candidate` is the score and the id of the worst row that this round may
-    keep, if there is such a limit. `codes` shrink the rows that cross the round's borders.
+    keep, if there is such a limit. `codes` shrink the rows that cross the round's borders. If there
+    is an `away_radius`, the halo rows of `propose` are --away-from rows instead, which drop the
+    rows of any group within that radius.
     """
 
     settings: SweepSettings
@@ -94,11 +97,12 @@ class Round:
     is_first: bool
     last_candidate: tuple[float, int] | None
     codes: HaloCodes
+    away_radius: float | None = None
 
     @property
     def has_borders(self) -> bool:
         """Whether rows of different regions can conflict. If not, `propose` is the only step."""
-        return self.regions.count > 1 and self.settings.radius > 0
+        return self.regions.have_borders and self.settings.radius > 0
 
     @property
     def routed_bytes(self) -> int:
@@ -122,7 +126,10 @@ class Round:
         if not own:
             return
         whole, settings, notes = own.drain(), self.settings, {}
-        if halo:
+        if halo and self.away_radius:
+            away = replace(settings, radius=self.away_radius)
+            notes[NEAREST], notes[GAP] = nearest_halo_rows(whole, _blocks(halo, items), away)
+        elif halo:
             found = near_halo_rows(whole, _blocks(halo, items), settings, self.is_first)
             notes[NEAREST], notes[GAP] = found
         rows, block = _not_dropped(whole, notes)

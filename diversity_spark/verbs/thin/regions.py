@@ -16,6 +16,7 @@ import numpy as np
 
 from diversity_spark.compute.block import GROUP, Block
 from diversity_spark.compute.geometry.farthest_first import farthest_first
+from diversity_spark.compute.geometry.nets.copies import COPIES
 from diversity_spark.compute.geometry.pairwise import pairwise
 from diversity_spark.compute.metrics.points import Points
 from diversity_spark.verbs.thin.voronoi import CELLS, Voronoi, VoronoiCells
@@ -58,10 +59,14 @@ _Node = _Hyperplane | Voronoi | int
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """A division of space into `count` regions, which are numbered from the lowest keys up."""
+    """A division of space into `count` regions, which are numbered from the lowest keys up.
+
+    They `have_borders` if rows of different regions can be near each other.
+    """
 
     count: int
     root: _Node
+    have_borders: bool = True
 
     @classmethod
     def of(cls, sample: Block | None, wanted: int, radius: float, exact: bool) -> "Regions":
@@ -72,7 +77,10 @@ class Regions:
         that are tagged with their cells get regions of cells.
         """
         if sample is None or min(wanted, len(sample)) < 2:
-            return cls(1, 0)
+            return cls(1, 0, False)
+        if radius == COPIES and CELLS in sample.tags:
+            cells = Voronoi.of_hashes(sample, wanted := min(wanted, len(sample)))
+            return cls(wanted, cells, cells.cuts_a_cell)
         numbers = count()
         neighbours = None if exact else _neighbours(sample.points)
         root = _TreeBuilder(radius, neighbours, numbers).grow(sample, wanted)

@@ -1,4 +1,4 @@
-"""`ResultRows`, the kept or the dropped rows of a thinning.
+"""`ResultRows`, the kept, the dropped or the marked rows of a thinning.
 
 A thinning stores only its decisions, by row id. Whenever the rows are asked for, tasks read the
 input again and join it with those decisions.
@@ -14,77 +14,67 @@ import numpy as np
 import pyarrow as pa
 
 from diversity_spark.common.errors import InputError
+from diversity_spark.common.options import Options
 from diversity_spark.compute.block import Block
 from diversity_spark.compute.metrics import METRICS
 from diversity_spark.compute.metrics.points import Dense
-from diversity_spark.io.formats.arrow_types import concat_rows
 from diversity_spark.runtime.datasets.dataset import Input, Open
 from diversity_spark.runtime.datasets.row_output import LazyRows, gives_frames
 from diversity_spark.runtime.datasets.splits import SplitInput
 from diversity_spark.runtime.engines.local import ThreadShards
 from diversity_spark.runtime.engines.shards import Item, to_itself
 from diversity_spark.verbs.thin.decisions import (
-    DROPPED_COLUMNS,
     DecisionJoin,
     Decisions,
     DecisionSource,
     decisions_in,
-    rows_of,
+    decisions_on_invalid,
+    look_up,
 )
-from diversity_spark.verbs.thin.input_summary import InputSummary, RowLocations
+from diversity_spark.verbs.thin.input_summary import RowLocations
+from diversity_spark.verbs.thin.keeper_columns import (
+    KeeperColumns,
+    as_they_are,
+    leak_sources,
+    without_leaks,
+)
+from diversity_spark.verbs.thin.pipeline import ThinnedDataset
 from diversity_spark.verbs.thin.region_tasks import RowState
-from diversity_spark.verbs.thin.round_output import MarkedShards
 
 
 @dataclass(frozen=True, eq=False)
 class ResultRows:
-    """The rows of `input` that ended in `row_state`.
+    """Some rows of `input`, with the `added` columns if there are any.
 
     Each of `sources` pairs shards with the function that reads those rows' decisions from them.
-    `id` is the column that names a kept row in the dropped rows; if it is None, positions do.
+    If there is a `refusal`, it says why the added columns cannot be made.
     """
 
-    row_state: RowState
     input: Input
     join: DecisionJoin
     sources: Sequence[DecisionSource]
-    id: str | None
-
-    @classmethod
-    def of(
-        cls,
-        row_state: RowState,
-        input_summary: InputSummary,
-        sources: Sequence[MarkedShards],
-        id: str | None,
-    ) -> "ResultRows":
-        readers = [(shards, partial(decisions_in, read, row_state)) for shards, read in sources]
-        return cls(
-            row_state,
-            input_summary.dataset.input,
-            DecisionJoin(input_summary.shards, input_summary.locations),
-            readers,
-            id,
-        )
+    added: KeeperColumns | None
+    refusal: str | None = None
 
     def rows(self) -> LazyRows:
-        """The rows with all their columns. Dropped rows also name a kept row and its distance."""
-        sources, added = self.sources, []
-        if self.row_state is RowState.DROPPED:
-            check_nameable(self.input, self.id)
-            names = pa.int64() if self.id is None else self.input.schema.field(self.id).type
-            added = list(zip(DROPPED_COLUMNS, (names, pa.float64()), strict=True))
-            if self.id is not None:
-                sources = self.join.labelled(sources, self._open([self.id]), self.id)
-        tables = partial(rows_of, self._open(None), self.join.locations)
-        return LazyRows(self.join.with_decisions(sources), tables, self.input, pa.schema(added))
+        """The rows with all their columns."""
+        if self.refusal:
+            raise InputError(self.refusal)
+        sources, added = self.sources, self.added
+        if added and added.id is not None:
+            sources = self.join.labelled(sources, self._open([added.id]), added.id)
+        tables = partial(_rows_of, self._open(None), self.join.locations, added)
+        schema = added.schema(self.input.schema) if added else pa.schema([])
+        return LazyRows(self.join.with_decisions(sources), tables, self.input, schema)
 
-    def positions(self) -> np.ndarray:
+    def positions(self, only_kept: bool = False) -> np.ndarray:
         """The rows' positions in the input, in rising order.
 
         All positions are brought to the driver, so use this only for an input held in memory.
         """
-        ids = [np.empty(0, np.int64), *(decisions.ids for decisions in self._decisions())]
+        ids = [np.empty(0, np.int64)]
+        for own, keepers, *_ in self._decisions():
+            ids.append(own[keepers == own] if only_kept and keepers is not None else own)
         return self.join.locations.positions(np.sort(np.concatenate(ids)))
 
     def as_input_kind(self) -> Any:
@@ -106,16 +96,14 @@ class ResultRows:
         local = replace(self.input, engine=replace(self.input.engine, session=None))
         held = ThreadShards.of([self._decisions()]).exchange(to_itself, 1, "Keeping the result")
         join = DecisionJoin(local.shards()[0], self.join.locations)
-        return replace(self, input=local, join=join, sources=[(held, _as_they_are)])
+        return replace(self, input=local, join=join, sources=[(held, as_they_are)])
 
     def fetch(self, ids: np.ndarray) -> pa.Table:
         """A few whole rows of the input, in the order of `ids`."""
         wanted, order = np.unique(ids, return_inverse=True)
         if isinstance(self.input, SplitInput):
             return self.input.fetch(_block_of(wanted)).take(order)
-        task = partial(_rows_among, self._open(None), self.join.locations, wanted)
-        found = self.join.shards.collect(task, "Fetching the rows")
-        return concat_rows(list(chain.from_iterable(found))).take(order)
+        return self.join.fetch(self._open(None), wanted).take(order)
 
     def _open(self, columns: Sequence[str] | None) -> Open:
         # The shards that Spark has kept of a DataFrame hold whole rows, so all columns are read.
@@ -126,26 +114,56 @@ class ResultRows:
         return chain.from_iterable(shards.iterate(read, label) for shards, read in self.sources)
 
 
-def check_nameable(input: Input, id: str | None) -> None:
-    """Refuse to give dropped rows if nothing can name their kept rows: no `id` and no positions."""
-    if id is None and not isinstance(input, SplitInput):
-        raise InputError(
-            "A DataFrame's rows have no positions, so the dropped rows need --id to say which "
-            "column names a kept row."
-        )
+def kept_and_dropped(
+    thinned: ThinnedDataset, id: str | None, options: Options
+) -> tuple[ResultRows, ResultRows]:
+    """The rows for `--output`, which under --mark are all rows, and those for `--dropped`.
+
+    `id` is the input's own name for the --id column.
+    """
+    summary, kind = thinned.input_summary, thinned.away_id
+    input, reader = summary.dataset.input, summary.dataset.reader
+
+    def decided(*row_states: RowState) -> list[DecisionSource]:
+        return [(each, partial(decisions_in, read, row_states)) for each, read in thinned.sources]
+
+    dropped = decided(RowState.DROPPED)
+    kept = decided(RowState.KEPT, RowState.DROPPED) if options.mark else decided(RowState.KEPT)
+    if summary.tally.skipped and (options.mark or options.invalid == "keep"):
+        read = partial(decisions_on_invalid, summary.open, reader, options.mark)
+        kept.append((summary.shards, read))
+    if kind is not None:
+        leaks = leak_sources(dropped, thinned.away, kind)
+        dropped = [*without_leaks(dropped, kind), *leaks]
+        kept = [*without_leaks(kept, kind), *leaks] if options.mark else kept
+    added = KeeperColumns(False, id, kind, reader.features.metric, options.similarities)
+    marks = replace(added, marked=True) if options.mark else None
+    join = DecisionJoin(summary.shards, summary.locations)
+    refusal = why_not_nameable(input, options)
+    return ResultRows(input, join, kept, marks), ResultRows(input, join, dropped, added, refusal)
 
 
-def _as_they_are(shard: int, items: Iterator[Item]) -> Iterator[Item]:
-    return items
+def why_not_nameable(input: Input, options: Options) -> str | None:
+    """The message for a run in which nothing can name the kept rows: no --id and no positions."""
+    if options.id or isinstance(input, SplitInput) or (options.leaks_only and not options.mark):
+        return None
+    return (
+        f"A DataFrame's rows have no positions, so the {'marked' if options.mark else 'dropped'} "
+        "rows need --id to say which column names a kept row."
+    )
+
+
+def _rows_of(
+    open_shard: Open[Item],
+    locations: RowLocations,
+    added: KeeperColumns | None,
+    shard: int,
+    items: Iterator[Decisions | Item],
+) -> Iterator[pa.Table]:
+    for rows, decisions in look_up(open_shard, locations, shard, items):
+        yield added.added_to(rows, decisions, locations) if added else rows
 
 
 def _block_of(ids: np.ndarray) -> Block:
     """A block of `ids` whose points have no values, since `fetch` reads only a block's ids."""
     return Block(Dense(next(iter(METRICS.values())), np.empty((len(ids), 0))), ids)
-
-
-def _rows_among(
-    open_shard: Open, locations: RowLocations, ids: np.ndarray, shard: int, items: Iterator[Any]
-) -> list[pa.Table]:
-    own = Decisions(ids[locations.shards_of(ids) == shard])
-    return list(rows_of(open_shard, locations, shard, chain([own], items)))

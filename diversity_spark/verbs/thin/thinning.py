@@ -22,6 +22,7 @@ from diversity_spark.report.thinning_summary import summary
 from diversity_spark.runtime.datasets.input_changes import ChangeCheck
 from diversity_spark.runtime.datasets.inputs import is_spark_data
 from diversity_spark.runtime.datasets.row_output import gives_frames
+from diversity_spark.verbs.thin.keeper_columns import IS_KEPT
 from diversity_spark.verbs.thin.result_rows import ResultRows
 
 
@@ -67,7 +68,7 @@ class FromInput(RowLoader):
         return self.rows.rows().to_table() if gives_frames(self.rows.input) else self.load()
 
     def positions(self) -> np.ndarray | None:
-        return self.rows.positions() if self.rows.input.in_memory else None
+        return self.rows.positions(only_kept=True) if self.rows.input.in_memory else None
 
     def head(self) -> pa.Table | None:
         if self.rows.input.engine.session:
@@ -144,7 +145,10 @@ class Thinning(Result):
 
     @cached_property
     def rows(self) -> Any:
-        """The kept rows, whole: a table of Spark, pandas or polars if one came in, else Arrow."""
+        """The kept rows, whole: a table of Spark, pandas or polars if one came in, else Arrow.
+
+        With `mark` they are all rows, with `is_kept`, `kept_id` and `kept_distance`.
+        """
         with in_python():
             return self._kept.load()
 
@@ -159,12 +163,19 @@ class Thinning(Result):
         """The kept rows' rising positions in an input held in memory, else None."""
         return self._kept.positions()
 
+    def _chosen_rows(self) -> Any:
+        if not self.report.get("mark"):
+            return self.rows
+        marks = self.rows[IS_KEPT]
+        return self.rows[marks] if hasattr(self.rows, "iloc") else self.rows.filter(marks)
+
     def __repr__(self) -> str:
         keys = ("rows_read", "rows_kept", "min_distance", "separation_is_exact")
         return f"Thinning({', '.join(f'{key}={self.report[key]!r}' for key in keys)})"
 
     def _repr_html_(self) -> str:
-        return as_html(summary(self.report), self._kept.head(), self.report["rows_kept"])
+        count = self.report["rows_read" if self.report.get("mark") else "rows_kept"]
+        return as_html(summary(self.report), self._kept.head(), count)
 
     def __reduce__(self) -> tuple[type, tuple[dict[str, Any], RowLoader, RowLoader]]:
         """A pickle holds the rows themselves, since it may be opened where the input is not."""

@@ -4,6 +4,8 @@ In many dimensions nearly every row is near every hyperplane. A tree of hyperpla
 halo row to a number of regions that grows with the input. Here a halo row is sent only to the
 regions of its few nearest cells. A row's cells are found once, when it is read, and it carries them
 as a tag. They then serve every round, and the searches within regions too.
+
+A run that drops only copies uses the same regions. There a row's one cell is a hash of its point.
 """
 
 from collections.abc import Iterator
@@ -18,6 +20,7 @@ from diversity_spark.compute.geometry.nets.inverted_file import UNLISTED, list_c
 from diversity_spark.compute.geometry.nets.states import OPEN
 from diversity_spark.compute.geometry.nets.sweep import sweep
 from diversity_spark.compute.geometry.pairwise import distance_lookup
+from diversity_spark.compute.geometry.point_hashes import point_hashes
 from diversity_spark.compute.identity import scramble
 from diversity_spark.compute.labels import split_by_label
 from diversity_spark.compute.metrics.points import Points
@@ -37,6 +40,9 @@ _ROUNDS, _ROWS_PER_CENTER = 3, 6
 # The rows of the sample that are kept apart for cutting regions: this share, and this many for each
 # region. The rows that the centers come from would make each cell seem fuller than it is.
 _CUT_SHARE, _CUT_ROWS_PER_REGION = 0.25, 24
+# A cell of hashes is divided only if it has more than this share of a region's rows.
+_LARGEST_WHOLE_CELL = 0.25
+_LAST_ID = np.iinfo(np.int64).max
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +79,12 @@ class VoronoiCells:
         return replace(block, tags={**block.tags, CELLS: cells})
 
 
+def with_hashed_cells(block: Block) -> Block:
+    """The block with the tag `CELLS`, by which all copies of a point are in one cell."""
+    cells = (point_hashes(block.points) % np.uint64(UNLISTED)).astype(np.uint16)
+    return replace(block, tags={**block.tags, CELLS: cells[:, None]})
+
+
 @dataclass(frozen=True, eq=False)
 class Voronoi:
     """Regions of equally many rows, which are numbered from `first_region`.
@@ -90,6 +102,19 @@ class Voronoi:
         """`count` regions, numbered from `first`, for the rows that `sample` was drawn from."""
         keys = np.sort(_keys(sample))
         return cls(keys[len(keys) * np.arange(1, count) // count], first)
+
+    @classmethod
+    def of_hashes(cls, sample: Block, count: int) -> "Voronoi":
+        """As `of`, but a cut falls within a cell only if very many rows are copies of one point."""
+        cuts = cls.of(sample, count, 0).cuts
+        sizes = np.bincount(sample.tags[CELLS][:, 0])[cuts["cell"]]
+        cuts["id"][sizes <= _LARGEST_WHOLE_CELL * len(sample) / count] = _LAST_ID
+        return cls(cuts, 0)
+
+    @property
+    def cuts_a_cell(self) -> bool:
+        """Whether the rows of some cell are in several regions."""
+        return bool((self.cuts["id"] != _LAST_ID).any())
 
     def by_region(self, block: Block) -> Iterator[tuple[int, np.ndarray]]:
         """Pairs of a region and the positions of its rows in `block`. Each row occurs once."""

@@ -1,7 +1,8 @@
 """Exact range searches: for each query point, the first of some other points that is nearer than r.
 
 The query points, `rows`, and the `others` are given as positions in blocks of points, or both in
-the same block. So a block is prepared once, and then serves many searches.
+the same block. So a block is prepared once, and then serves many searches. A search that is given
+a `NearestSoFar` goes on to the nearest point, which it writes there, and itself returns only -1.
 """
 
 import functools
@@ -20,6 +21,7 @@ from diversity_spark.compute.geometry.products import (
     Rounded,
     Rounding,
     Tiles,
+    chord_of,
     keys_of,
     lay_out,
     multiply,
@@ -65,6 +67,23 @@ class BatchSearch(Protocol):
     ) -> None: ...
 
 
+class NearestSoFar(NamedTuple):
+    """For each query point, the `gaps` that another point must be below, and their `owners`.
+
+    A gap is at most the radius. An owner is the position of an other point, or -1. `shares` are
+    the shares of the radius's reach that the gaps still need, or more.
+    """
+
+    gaps: np.ndarray
+    owners: np.ndarray
+    shares: np.ndarray
+
+    @classmethod
+    def of(cls, gaps: np.ndarray) -> "NearestSoFar":
+        """The state before a search, which lowers `gaps` in place."""
+        return cls(gaps, np.full(len(gaps), -1), np.ones(len(gaps)))
+
+
 def all_pairs(searches: BatchSearch, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
     """A `Search` that compares every one of `rows` with all the `others`."""
     is_small = len(rows) * len(others) < _PAIRS_FOR_PARTS or len(rows) < _PART // 8
@@ -99,17 +118,23 @@ def _in_spans(
     return found
 
 
-def by_screens(points: Points, radius: float) -> BatchSearch:
-    """A search for any metric, by farthest-first's screens, which stop at the first near point."""
+def by_screens(points: Points, radius: float, nearest: NearestSoFar | None = None) -> BatchSearch:
+    """A search for any metric, by farthest-first's screens."""
 
     def searches(
         rows: np.ndarray, others: np.ndarray, spans: np.ndarray, found: np.ndarray
     ) -> None:
         for start, stop, first, last in spans.tolist():
-            own, met = points.take(rows[start:stop]), others[first:last]
-            state = Gaps.of(len(own), np.full(len(own), radius))
-            update_gaps(own, np.arange(len(own)), points.take(met), state, radius)
-            found[start:stop] = np.where(state.owners < 0, -1, met[state.owners])
+            own, met = rows[start:stop], others[first:last]
+            state = Gaps.of(len(own), nearest.gaps[own] if nearest else np.full(len(own), radius))
+            floor = 0.0 if nearest else radius
+            update_gaps(points.take(own), np.arange(len(own)), points.take(met), state, floor)
+            owners = np.where(state.owners < 0, -1, met[state.owners])
+            if nearest:
+                nearest.gaps[own] = state.gaps
+                nearest.owners[own[owners >= 0]] = owners[owners >= 0]
+            else:
+                found[start:stop] = owners
 
     return searches
 
@@ -121,6 +146,11 @@ class _Sides(NamedTuple):
     points: Rounded
     others: Rounded
     reach: float
+
+
+# The views of the query points and of the others, the form of their metric, the radius, and the
+# state of a search for the nearest point. That is empty if the first near point will do.
+_Exact = tuple[View, View, int, float, NearestSoFar]
 
 
 class Queries:
@@ -140,14 +170,17 @@ class Queries:
         """The `points` as the keys see them. They may be the query points."""
         return self._own if points is self._points else self._project(points)
 
-    def among(self, others: Dense, theirs: Projected | None = None) -> BatchSearch:
+    def among(
+        self, others: Dense, theirs: Projected | None = None, nearest: NearestSoFar | None = None
+    ) -> BatchSearch:
         """The search whose other points are positions in `others`, of the same precision.
 
         A caller that has them `projected` already gives that as `theirs`.
         """
         theirs = theirs or self.projected(others)
         sides_with = functools.cache(functools.partial(self._sides, theirs))
-        exact = self._points.view, others.view, self._radius
+        nearest = nearest or NearestSoFar.of(np.empty(0))
+        exact = self._points.view, others.view, others.metric.form, self._radius, nearest
         sides_with(self._has_codes)
 
         def searches(
@@ -189,7 +222,7 @@ def _rounded(rounding: Rounding, projected: Projected) -> Rounded:
 
 @noalloc_kernel
 def _search_spans(
-    exact: tuple[View, View, float],
+    exact: _Exact,
     sides: _Sides,
     rows: np.ndarray,
     others: np.ndarray,
@@ -231,7 +264,7 @@ def _search_spans(
 
 @inline_kernel
 def _search_band(
-    exact: tuple[View, View, float],
+    exact: _Exact,
     sides: _Sides,
     rows: np.ndarray,
     places: np.ndarray,
@@ -245,7 +278,8 @@ def _search_band(
     Returns their number, the number of pairs, and how many exact distances only rounding called
     for.
     """
-    (view, others_view, radius), (rounding, points, _, reach) = exact, sides
+    view, others_view, form, radius, (gaps, owners, shares) = exact
+    rounding, points, _, whole_reach = sides
     count, pairs, wasted = len(rows), 0, 0
     for i in rows:
         prefetch(points.terms, 3 * i)
@@ -256,6 +290,7 @@ def _search_band(
         pairs, has_found = pairs + count * TILE, False
         for at in range(count):
             i = rows[at]
+            reach = whole_reach * shares[i] if len(shares) else whole_reach
             keys = keys_of(load(sums, at * TILE, TILE), points, i, band, tile)
             doubtful = within(
                 rounding, keys, np.float32(reach) + points.terms[i, ERROR], band, tile
@@ -263,11 +298,17 @@ def _search_band(
             while doubtful:
                 lane = first_bit(doubtful)
                 doubtful &= doubtful - 1
-                if distance(view, i, others_view, others[tile * TILE + lane]) < radius:
-                    found[places[at]], has_found = others[tile * TILE + lane], True
+                j = others[tile * TILE + lane]
+                gap = distance(view, i, others_view, j)
+                if not len(gaps) and gap < radius:
+                    found[places[at]], has_found = j, True
                     break
+                if len(gaps) and gap < gaps[i]:
+                    gaps[i], owners[i] = gap, j
+                    shares[i] = chord_of(form, gap) / chord_of(form, radius)
+                    continue
                 # A pair that a projection lets through would pass in float32 too.
-                is_coarse = points.terms[i, ERROR] > _COARSE * reach
+                is_coarse = points.terms[i, ERROR] > _COARSE * whole_reach
                 wasted += is_coarse | bits(keys > reach * reach) >> lane & 1
         if has_found:
             before, count = count, 0

@@ -1,7 +1,7 @@
 """The greedy sweep that builds a net: a point is kept unless an earlier kept point is near it.
 
-Points in few dimensions use a spatial hash. Other points are halved recursively, so that most of
-the work is done by range searches between two large sets of points.
+Copies are found by a hash table, and points in few dimensions by a spatial hash. Other points are
+halved recursively, so that most of the work is done by range searches between two large sets.
 """
 
 import math
@@ -14,6 +14,7 @@ import numpy as np
 
 from diversity_spark.compute.geometry.nets import spatial_hash
 from diversity_spark.compute.geometry.nets.bisectors import Bisectors
+from diversity_spark.compute.geometry.nets.copies import COPIES, sweep_copies
 from diversity_spark.compute.geometry.nets.inverted_file import (
     InvertedFile,
     cells_for,
@@ -22,6 +23,7 @@ from diversity_spark.compute.geometry.nets.inverted_file import (
 from diversity_spark.compute.geometry.nets.projection import Projection
 from diversity_spark.compute.geometry.nets.range_search import (
     BatchSearch,
+    NearestSoFar,
     Queries,
     Search,
     all_pairs,
@@ -74,8 +76,11 @@ def sweep(
     if not radius or not len(order):
         states[states == OPEN] = KEPT
         return keepers
+    codes = np.zeros(len(points), np.int64) if groups is None else groups
+    if radius == COPIES:
+        sweep_copies(points, order, codes, states, keepers)
+        return keepers
     if spatial_hash.suits(points):
-        codes = np.zeros(len(points), np.int64) if groups is None else groups
         spatial_hash.sweep_by_cells(points, order, codes, radius, states, keepers)
         return keepers
     starts = np.array([0, len(order)])
@@ -88,7 +93,7 @@ def sweep(
             np.add.reduceat(states[order] != s, starts[:-1], dtype=np.int64)
             for s in (KEPT, PASSIVE)
         )
-        search = _search(points, radius, float(tested @ keeping) / len(points), exact, cells)
+        search = choose_search(points, radius, float(tested @ keeping) / len(points), exact, cells)
         recursion = _RecursiveSweep(points, radius, states, keepers, search, progress)
         for group in long:
             recursion.settle(
@@ -114,12 +119,18 @@ class NearSearch:
         count = len(self._points) + len(others)
         return listed is None or _cells_suffice(self._pairs_a_point(others, listed), count)
 
-    def find(self, rows: np.ndarray, others: Dense, listed: np.ndarray | None) -> np.ndarray:
+    def find(
+        self,
+        rows: np.ndarray,
+        others: Dense,
+        listed: np.ndarray | None,
+        nearest: NearestSoFar | None = None,
+    ) -> np.ndarray:
         """For each point at `rows`, the position of one of `others` within the radius, or -1."""
         if self._queries is None:
             pairs_a_point = self._pairs_a_point(others, listed)
             self._queries = _PreparedQueries(self._points, self._radius, pairs_a_point, self._cells)
-        return self._queries.among(others, listed)(rows, np.arange(len(others)))
+        return self._queries.among(others, listed, nearest)(rows, np.arange(len(others)))
 
     def _pairs_a_point(self, others: Points, listed: np.ndarray | None) -> float:
         pairs = len(self._points) * len(others) * share_compared(self._cells, listed)
@@ -131,8 +142,13 @@ def _cells_suffice(pairs_a_point: float, count: int) -> bool:
     return pairs_a_point <= max(_PAIRS_FOR_CELLS, _PAIRS_PER_OWN_CELL * math.sqrt(count))
 
 
-def _search(
-    points: Points, radius: float, pairs_a_point: float, exact: bool, cells: np.ndarray | None
+def choose_search(
+    points: Points,
+    radius: float,
+    pairs_a_point: float,
+    exact: bool,
+    cells: np.ndarray | None,
+    nearest: NearestSoFar | None = None,
 ) -> Search:
     """Choose the range search for a sweep that compares each point with `pairs_a_point` others."""
     cells = None if exact else cells
@@ -140,9 +156,9 @@ def _search(
     if not exact and (cells is None or not _cells_suffice(left, len(points))):
         cells = cells_for(points) if pairs_a_point >= _PAIRS_FOR_CELLS else None
     if not is_euclidean_like(points):
-        return _within(by_screens(points, radius), cells, cells)
+        return _within(by_screens(points, radius, nearest), cells, cells)
     pairs_a_point *= share_compared(cells, cells)
-    return _PreparedQueries(points, radius, pairs_a_point, cells).among(points, cells)
+    return _PreparedQueries(points, radius, pairs_a_point, cells).among(points, cells, nearest)
 
 
 class _PreparedQueries:
@@ -160,9 +176,11 @@ class _PreparedQueries:
             most_share = 1 - _PAIRS_FOR_BISECTORS / pairs_a_point
             self._bisectors = Bisectors.of(projected, projection.reach, most_share)
 
-    def among(self, others: Dense, listed: np.ndarray | None) -> Search:
+    def among(
+        self, others: Dense, listed: np.ndarray | None, nearest: NearestSoFar | None
+    ) -> Search:
         theirs = self._queries.projected(others)
-        search = self._queries.among(others, theirs)
+        search = self._queries.among(others, theirs, nearest)
         if self._bisectors:
             return self._bisectors.search(search, theirs)
         return _within(search, self._cells, listed)

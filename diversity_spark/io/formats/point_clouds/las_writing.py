@@ -34,7 +34,8 @@ def _header(schema: pa.Schema, compressed: bool) -> "LasHeader":
     for field in schema:
         if field.name in column_names(header):
             continue
-        is_number = pa.types.is_integer(field.type) or pa.types.is_floating(field.type)
+        tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean
+        is_number = any(test(field.type) for test in tests)
         if not is_number or len(field.name.encode()) > _MOST_NAME_BYTES:
             raise InputError(f"LAS cannot hold the column {field.name!r}; write .parquet or .csv.")
         header.add_extra_dim(laspy.ExtraBytesParams(field.name, np.float64))

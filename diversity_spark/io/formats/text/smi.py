@@ -25,7 +25,7 @@ from diversity_spark.io.formats.text.records import (
 _LINE = re.compile(r"\s*(\S*(?: \|[^|\t]*\|(?!\S))?)[ ]*\t?(.*)", re.DOTALL)
 # These columns are left out, since other programs take all that follows a SMILES for its name. The
 # order of the lines gives the rank.
-_NOT_WRITTEN = ("pick_rank", "pick_distance")
+_NOT_WRITTEN = ("pick_rank", "pick_distance", "pick_similarity")
 
 
 @dataclass(frozen=True)

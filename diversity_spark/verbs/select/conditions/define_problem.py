@@ -110,10 +110,13 @@ def describe(
     }
     if tagger.score is not None:
         scoring = problem.scoring
+        # Under --prefer lowest the rows' tags are their scores negated.
+        sign = -1 if tagger.prefers_lowest else 1
         facts |= {
             "score": tagger.score,
+            "prefer": "lowest" if tagger.prefers_lowest else None,
             "score_weight": scoring.weight,
-            "score_range": [scoring.low, scoring.high],
+            "score_range": sorted([sign * scoring.low + 0.0, sign * scoring.high + 0.0]),
             "score_unit": scoring.unit,
         }
     return {name: fact for name, fact in facts.items() if fact is not None}
