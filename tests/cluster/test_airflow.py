@@ -1,12 +1,15 @@
-"""Both DAGs under `airflow dags test`, in Airflow's own environment."""
+"""The DAGs under `airflow dags test`, in Airflow's own environment."""
 
 import json
 import re
 import shutil
 import sys
 
+import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from scipy.spatial.distance import cdist, pdist
 
 from diversity_spark import select
 from diversity_spark.report.terminal import figure
@@ -81,6 +84,32 @@ def test_two_days_the_second_again_and_then_no_earlier_day(home, parts, tmp_path
     dates = ["--from-date", "2025-02-01", "--to-date", "2025-02-03"]
     backfill = airflow(home, "backfill", "create", "--dag-id", "diversity_daily", *dates)
     assert "does not allow backfill" in backfill.finish(status=1)
+
+
+def test_each_day_is_thinned_against_the_days_before_and_a_rerun_changes_nothing(home, tmp_path):
+    (tmp_path / "thin.toml").write_text('features = "x,y"\nmin_distance = 0.05\npartitions = 2\n')
+    landing, kept = tmp_path / "landing", tmp_path / "out" / "thin" / "kept"
+    places = {"VAR_DIVERSITY_INPUT": landing, "VAR_DIVERSITY_OUTPUT": tmp_path / "out"}
+    places["VAR_DIVERSITY_THIN_CONFIG"] = tmp_path / "thin.toml"
+    points = np.random.default_rng(0).random((3, 200, 2))
+
+    def run(day, rows=None, status=0):
+        if rows is not None:
+            (landing / day).mkdir(parents=True)
+            pq.write_table(pa.table(list(rows.T), ["x", "y"]), landing / day / "new.parquet")
+        return airflow(home, "dags", "test", "diversity_thin", day, **places).finish(status)
+
+    run("2025-03-01", points[0])
+    assert "No files have landed" in run("2025-03-02")
+    assert "Leaks, which are near one of the" in run("2025-03-03", points[1])
+    table = pq.read_table(kept)
+    union = np.column_stack([table["x"], table["y"]])
+    assert set(table["day"].to_pylist()) == {"2025-03-01", "2025-03-03"}
+    assert pdist(union).min() >= 0.05 > cdist(points[:2].reshape(-1, 2), union).min(axis=1).max()
+    for day in ("2025-03-03", "2025-03-01"):
+        run(day)
+        assert pq.read_table(kept).equals(table)
+    assert "was thinned without the rows of 2025-03-02" in run("2025-03-02", points[2], status=1)
 
 
 def test_a_full_select_takes_its_parameters(home, parts, tmp_path):

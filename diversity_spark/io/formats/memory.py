@@ -4,9 +4,9 @@ import re
 import sys
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import reduce
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,12 @@ _NAME = "the input"
 # Marks the columns made from arrays that the user passed beside the input, such as scores.
 _BESIDE = {b"diversity-spark.beside": b"1"}
 # What the verbs add to a frame's rows, which may come back as an input.
-_RESULT_COLUMN = re.compile(r"pick_(rank|distance|count)|(nearest|kept)_(pick|id|distance)")
+_RESULT_COLUMN = re.compile(
+    r"pick_(rank|distance|similarity|count)|(nearest|kept)_(pick|id|distance|similarity)"
+    r"|is_kept|away_id"
+)
+# More threads than this would only wait for the memory that a checksum reads.
+_CHECKSUM_THREADS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +109,12 @@ class MemorySource(Source):
 
     def checksum(self) -> int:
         """A CRC-32 of the data, which tells whether it has been changed in place."""
-        return reduce(lambda crc, part: zlib.crc32(part, crc), _buffers(self.data), 0)
+        parts, crc = iter(_buffers(self.data)), 0
+        with ThreadPoolExecutor(_CHECKSUM_THREADS) as pool:
+            # A part may be a copy, so only a few are held at a time.
+            while some := list(islice(parts, 2 * _CHECKSUM_THREADS)):
+                crc = zlib.crc32(np.array(list(pool.map(zlib.crc32, some))).data, crc)
+        return crc
 
 
 def _copy(data: Any) -> Any:

@@ -15,6 +15,7 @@ from diversity_spark.common.result import Result
 from diversity_spark.io.formats.file_source import open_files
 from diversity_spark.io.formats.files import as_paths, exists, holds
 from diversity_spark.io.formats.memory import open_memory
+from diversity_spark.io.formats.part_folder import SUCCESS
 from diversity_spark.io.formats.source import Source, first_rows
 from diversity_spark.io.formats.tables.listing import Listing, list_input
 from diversity_spark.runtime.datasets.inputs import is_spark_data
@@ -107,7 +108,10 @@ def _open_files(paths: list[str], options: ReadOptions, output: str | None) -> S
     Options such as --format describe the main input, and a second table is often in another format.
     """
     listing = list_input(paths) if output is None else _listing_without(paths, output)
-    if output is not None and not listing.files and all(holds(path, output) for path in paths):
+    # A folder may be empty if it is to hold the output, or is the output of an empty batch.
+    if not listing.files and all(
+        (output and holds(path, output)) or exists(f"{path}/{SUCCESS}") for path in paths
+    ):
         return None
     try:
         detected = replace(

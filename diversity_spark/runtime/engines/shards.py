@@ -6,6 +6,7 @@ that were sent to it. Each function below is called with a shard's number and it
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import pyarrow as pa
@@ -104,6 +105,16 @@ class Shards(ABC, Generic[Item_co]):
 def to_itself(shard: int, items: Iterator[Item]) -> Iterator[tuple[int, Item]]:
     """The router that leaves every item in its shard."""
     return ((shard, item) for item in items)
+
+
+def leading(kind: type[Out], items: Iterator[Any]) -> tuple[list[Out], Iterator[Any]]:
+    """The items of this `kind` with which a shard begins, and the rest of its items."""
+    first: list[Out] = []
+    for item in items:
+        if not isinstance(item, kind):
+            return first, chain([item], items)
+        first.append(item)
+    return first, items
 
 
 def ranked(

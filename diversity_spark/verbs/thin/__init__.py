@@ -15,6 +15,7 @@ keeper, nearer than the radius. Start with `pipeline.py`. In the order that a ro
 - `region_tasks.py`: how one region keeps and drops its rows.
 - `near_rows.py`: the searches with which it does so.
 - `halo_codes.py`: sending wide halo rows as bytes.
+- `away_halo.py`: the `--away-from` rows as halo rows.
 - `round_output.py`: reading what a round decided, with or without the points.
 - `decisions.py`: each row's final decision, and sending it to the input shard that has the row.
 - `measures.py`: counting the leaks, and checking an inexact net.

@@ -20,7 +20,7 @@ from diversity_spark.compute.labels import split_by_label
 from diversity_spark.io.formats.arrow_types import concat_rows
 from diversity_spark.runtime.datasets.dataset import Open
 from diversity_spark.runtime.datasets.reading import BlockReader, Tally
-from diversity_spark.runtime.engines.shards import Item, Producer, Shards, to_itself
+from diversity_spark.runtime.engines.shards import Item, Producer, Shards, leading, to_itself
 from diversity_spark.verbs.thin.distributed_net import DistributedNet
 from diversity_spark.verbs.thin.input_summary import RowLocations
 from diversity_spark.verbs.thin.region_tasks import FIRST_AWAY_ID, NEAREST, MarkedBlock, RowState
@@ -285,13 +285,7 @@ def _sorted_decisions(
 
     Returns the decisions, their keys, and the rest of the shard, which is the input's own items.
     """
-    parts: list[Decisions] = []
-    rest: Iterator[Any] = items
-    for item in items:
-        if not isinstance(item, Decisions):
-            rest = chain([item], items)
-            break
-        parts.append(item)
+    parts, rest = leading(Decisions, items)
     if not parts:
         return Decisions(np.empty(0, np.int64)), np.empty(0, np.int64), iter(())
     decisions = concat_decisions(parts)

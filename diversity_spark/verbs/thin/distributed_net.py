@@ -23,13 +23,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
-from typing import NamedTuple
 
 import numpy as np
 
 from diversity_spark.compute.block import GROUP, SCORE, Block
 from diversity_spark.runtime.datasets.reblocking import reblock
 from diversity_spark.runtime.engines.shards import Item, Producer, Router
+from diversity_spark.verbs.thin.away_halo import AwayHalo, likely_halo
 from diversity_spark.verbs.thin.halo_codes import HaloCodes
 from diversity_spark.verbs.thin.near_rows import SweepSettings, by_priority
 from diversity_spark.verbs.thin.region_tasks import (
@@ -86,14 +86,6 @@ class DistributedNet:
     def kept(self) -> int:
         """The number of kept rows, including those that were kept at a larger radius."""
         return self.stats(RowState.KEPT, RowState.KEPT_EARLIER).rows
-
-
-class AwayHalo(NamedTuple):
-    """The --away-from `rows`, which drop every row within `radius`, and their `stats`."""
-
-    rows: Sequence[MarkedShards]
-    stats: RowStats
-    radius: float
 
 
 def build_net(
@@ -238,8 +230,10 @@ def _run_round(
         shards = exchange_all(own + halo, count, sorting)
         home = Home(shards, round_.regions, round_.settings.radius)
     last_step, last_label, proposing = steps[0], label, shards
-    if away:
-        # They are shuffled apart from the rest, so that only the first step reads them.
+    # The --away-from rows are shuffled apart from the rest, so that only the first step reads them.
+    if away and away.have_cells and not round_.settings.exact and round_.codes.anchors is not None:
+        proposing = shards.beside(likely_halo(away, round_, shards, label))
+    elif away:
         sent = [(each, partial(_route_halo, round_, read)) for each, read in away.rows]
         proposing = shards.beside(exchange_all(sent, count, f"{label}: sorting --away-from rows"))
     if round_.has_borders:

@@ -23,10 +23,10 @@ from diversity_spark.runtime.datasets.dataset import Dataset, Step
 from diversity_spark.runtime.datasets.second_table import naming_option, open_second_tables
 from diversity_spark.runtime.datasets.tagging import tagger_of, with_tags
 from diversity_spark.runtime.engines.shards import Item, Producer
+from diversity_spark.verbs.thin.away_halo import AwayHalo
 from diversity_spark.verbs.thin.away_tables import AwayTable, as_shards, away_id_type
 from diversity_spark.verbs.thin.decisions import FinalNet
 from diversity_spark.verbs.thin.distributed_net import (
-    AwayHalo,
     DistributedNet,
     build_net,
     keep_pending,
@@ -245,7 +245,9 @@ class _NetBuilder:
                 MarkedShards(shards, partial(_in_cells, tag, read))
                 for shards, read in (rows, *away_rows)
             )
-        away = AwayHalo(away_rows, halo, reach) if away_rows else None
+        away = (
+            AwayHalo(self.leaks.tables, away_rows, halo, reach, bool(found)) if away_rows else None
+        )
         return self._noted(
             build_net(
                 settings, [rows], pending, (), NO_ROWS, self.sampling, self.min_regions, None, away

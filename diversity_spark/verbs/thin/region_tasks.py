@@ -119,7 +119,7 @@ class Round:
         the sweep waits for `resolve`, and every row up to `last_candidate` is a candidate.
         """
         own, halo = region_buffer(self.settings), list[MarkedBlock]()
-        for item in _read_until_halo(items, own, halo):
+        for item in read_until_halo(items, own, halo):
             # Decided rows pass through in the last step.
             if not self.has_borders:
                 yield region, item
@@ -284,7 +284,7 @@ def _not_dropped(block: Block, notes: Mapping[str, np.ndarray]) -> tuple[Positio
     return rows, block.take(rows)
 
 
-def _read_until_halo(
+def read_until_halo(
     items: Iterator[MarkedBlock], own: BlockBuffer, halo: list[MarkedBlock]
 ) -> Iterator[MarkedBlock]:
     """Read `items` up to the first halo item, and append that item to `halo`.

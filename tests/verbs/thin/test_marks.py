@@ -82,8 +82,9 @@ def test_an_empty_batch_gives_an_empty_partition_that_later_batches_can_read(kin
     assert (len(empty.rows), len(empty.dropped), empty.report["rows_read"]) == (0, 0, 0)
     assert Path("kept/week=1/_SUCCESS").exists()
     assert "<h1>0 of 0 rows kept</h1>" in Path("r.html").read_text()
-    later = thin({"x": [0.1, 20]}, features="x", min_distance=1, away_from="kept")
-    assert later.indices.tolist() == [1]
+    for away, kept in (("kept", [1]), ("kept/week=1", [0, 1])):
+        later = thin({"x": [0.1, 20]}, features="x", min_distance=1, away_from=away)
+        assert later.indices.tolist() == kept
 
 
 def test_an_empty_input_keeps_its_columns():

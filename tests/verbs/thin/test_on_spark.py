@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from diversity_spark import InputError, thin
 from diversity_spark.ml import DiversityThinner
 from diversity_spark.runtime.engines.spark.private_api import is_connect
+from diversity_spark.verbs.thin import away_tables
 from tests.verbs.thin.promises import greedy
 
 RNG = np.random.default_rng(0)
@@ -74,6 +75,68 @@ def test_a_pipeline_thins_before_and_after_saving(spark, tmp_path):
     kept = PipelineModel.load(str(tmp_path / "model")).transform(frame).collect()
     assert sorted(int(row.name[1:]) for row in kept) == BEST
     assert all(row.features.toArray().tolist() == [row.x, row.y] for row in kept)
+
+
+AWAY = pd.DataFrame(RNG.random((300, 2)), columns=["x", "y"]).assign(
+    name=[f"a{n}" for n in range(300)]
+)
+ACROSS = cdist(TABLE[["x", "y"]], AWAY[["x", "y"]])
+
+
+def check_marks(marked, radius, across=ACROSS):
+    """Each row of `TABLE` is a leak with its nearest row, or is as a greedy sweep leaves it."""
+    marked = marked.set_index("name").loc[TABLE["name"][: len(across)]]
+    is_leak = across.min(axis=1) < radius
+    assert 0 < is_leak.sum() < len(across)
+    nearest = np.where(is_leak, AWAY["name"][across.argmin(axis=1)], "")
+    assert marked["away_id"].fillna("").tolist() == nearest.tolist()
+    order = np.argsort(-TABLE["score"][: len(across)])
+    assert np.flatnonzero(marked["is_kept"]).tolist() == greedy(DISTANCES, radius, order, ~is_leak)
+
+
+MARKS = {"features": "x,y", "score": "score", "mark": True, "id": "name", "away_id": "name"}
+
+
+@pytest.mark.parametrize(("rows", "memory"), [(400, "256m"), (20, "8k"), (400, "8k")])
+def test_files_of_any_size_against_others(spark, tmp_path, rows, memory):
+    TABLE[:rows].to_parquet(path := tmp_path / "in.parquet")
+    AWAY.to_parquet(away := tmp_path / "away.parquet", row_group_size=150)
+    options = {"engine": "spark", "memory": memory, "report": tmp_path / "page.html", **MARKS}
+    thinned = thin(path, away_from=away, min_distance=0.03, **options)
+    away.unlink()
+    check_marks(thinned.rows.to_pandas(), 0.03, ACROSS[:rows])
+    assert (
+        f"<td>{thinned.report['leak_examples'][0]['away_id']}</td>" in options["report"].read_text()
+    )
+
+
+def test_a_dataframe_against_a_large_dataframe_and_files_that_only_the_driver_sees(
+    spark, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(away_tables, "_executors_see", lambda table, engine: False)
+    AWAY[150:].to_parquet(path := tmp_path / "away.parquet")
+    frame, away = (spark.createDataFrame(each).coalesce(1) for each in (TABLE, AWAY[:150]))
+    thinned = thin(frame, away_from=[away, path], min_distance=0.03, memory="8k", **MARKS)
+    check_marks(thinned.rows.toPandas(), 0.03)
+    local = thin(TABLE, away_from=[away, path], min_distance=0.03, memory="8k", **MARKS)
+    assert local.report["engine"] == "local"
+    check_marks(local.rows, 0.03)
+
+
+def test_a_saved_stage_marks_leaks_and_takes_an_empty_frame(spark, tmp_path):
+    paths = [tmp_path / "a.parquet", tmp_path / "b.parquet"]
+    for path, part in zip(paths, (AWAY[:100], AWAY[100:]), strict=True):
+        part.assign(v=part[["x", "y"]].to_numpy().tolist())[["v", "name"]].to_parquet(path)
+    rows = TABLE.assign(v=TABLE[["x", "y"]].to_numpy().tolist())[["v", "name"]]
+    options = {"awayFrom": paths, "leaksOnly": True, "awayId": "name", "mark": True, "id": "name"}
+    DiversityThinner(featuresCol="v", minDistance=0.03, **options).save(str(tmp_path / "stage"))
+    stage, frame = DiversityThinner.load(str(tmp_path / "stage")), spark.createDataFrame(rows)
+    marked = stage.transform(frame.coalesce(1))
+    leaks = {row.name: row.away_id for row in marked.collect() if not row.is_kept}
+    is_leak = ACROSS.min(axis=1) < 0.03
+    assert leaks == {f"r{n}": f"a{ACROSS[n].argmin()}" for n in np.flatnonzero(is_leak)}
+    empty = stage.transform(frame.limit(0))
+    assert (empty.schema, empty.collect()) == (marked.schema, [])
 
 
 def test_a_share_is_a_param_that_can_be_saved():

@@ -52,13 +52,64 @@ def test_the_recipe_for_near_duplicates():
     assert "<h1>200 of 1,000 rows kept</h1>" in Path("thinning.html").read_text()
 
 
-def test_the_recipe_for_a_test_set():
+def test_the_recipe_for_leaks():
     DOCS[50:].to_parquet("train.parquet")
     DOCS[:50].to_parquet("test.parquet")
-    recipe("Keep a test set out of training data")
-    clean, gone = pd.read_parquet("clean.parquet"), pd.read_parquet("removed.parquet")
+    told = recipe("Remove leaks").stderr
+    clean, leaks = pd.read_parquet("clean.parquet"), pd.read_parquet("leaks.parquet")
     assert cdist(np.stack(clean["embedding"]), VECTORS[:50], "cosine").min() > 0.05
-    assert (len(clean), gone["kept_id"].isna().sum()) == (150, 200)
+    assert (len(clean), leaks["away_id"].tolist()) == (750, DOCS["doc_id"][:50].tolist() * 4)
+    alike = 1 - cdist(np.stack(leaks["embedding"]), VECTORS[:50], "cosine").min(axis=1)
+    np.testing.assert_allclose(leaks["kept_similarity"], alike)
+    assert "one of the 50 away-from rows: 200.\n" in told
+    name, away = leaks.loc[alike.argmin(), ["doc_id", "away_id"]]
+    assert f"Row {int(name[1:]) - 50} is near away-from row '{away}': similarity 0.99" in told
+
+
+def test_the_summary_and_the_page_count_leaks_apart_from_duplicates():
+    DOCS[50:].to_parquet("train.parquet")
+    DOCS[:25].assign(note="<b>").to_parquet("a.parquet")
+    DOCS[25:50].to_json("b.jsonl", orient="records", lines=True)
+    told = command(
+        "thin train.parquet --features embedding --min-distance 1 --away-from a.parquet "
+        "--away-from b.jsonl --id doc_id -o clean.parquet --dropped gone.parquet --report page.html"
+    ).stderr
+    page, gone = Path("page.html").read_text(), pd.read_parquet("gone.parquet")
+    assert (len(pd.read_parquet("clean.parquet")), gone["kept_id"].isna().sum()) == (150, 200)
+    for text in (told, page):
+        assert "50 away-from rows: 200. Duplicates of a kept row: 600." in text
+    for part, is_leak in (("leaks", True), ("examples", False)):
+        section = re.search(rf'id="{part}".*?</section>', page, re.S)[0]
+        pairs = np.array(re.findall(r"<td>d(\d+)</td>", section), int).reshape(-1, 2)
+        assert len(pairs) > 3
+        assert (pairs[:, 0] % 200 == pairs[:, 1] % 200).all()
+        assert ((pairs[:, 1] < 50) == is_leak).all()
+    assert "&lt;b&gt;" in page
+    assert "--away-from a.parquet --away-from b.jsonl" in page
+
+
+def test_the_recipe_for_a_weekly_batch():
+    DOCS[:120].to_parquet("week-1.parquet")
+    DOCS[250:400].to_parquet("week-2.parquet")
+    second = re.search(r"### Add a weekly batch\n.*?diversity-spark (.*?)```", MANUAL, re.S)[1]
+    for line in (second.replace("week-2", "week-1").replace("week=2", "week=1"), second, second):
+        command(line)
+    kept = pd.read_parquet("kept")
+    assert kept["doc_id"].tolist() == [f"d{n}" for n in (*range(120), *range(320, 400))]
+    assert kept["week"].tolist() == [1] * 120 + [2] * 80
+
+
+def test_the_recipe_for_a_split():
+    # Rows on a curve, whose clusters touch.
+    angles = RNG.uniform(0, 2 * np.pi, (1500, 2))
+    rows = np.column_stack([np.cos(angles), np.sin(angles)])
+    names = {"docs": pd.DataFrame({"embedding": list(rows)})}
+    exec(re.search(r"### Split into.*?```python\n(.*?)```", MANUAL, re.S)[1], names)
+    train, test = (rows[names[name].index] for name in ("train", "test"))
+    assert cdist(train, test, "cosine").min() >= 0.1 - 1e-12
+    left_out = np.delete(rows, [*names["train"].index, *names["test"].index], axis=0)
+    assert min(len(train), len(test), len(left_out)) > 100
+    assert cdist(left_out, test, "cosine").min(axis=1).max() < 0.1
 
 
 def test_the_recipe_for_a_scan():
@@ -72,13 +123,13 @@ def test_the_recipe_for_a_scan():
 
 def test_the_recipe_for_occurrence_records():
     places, errors = RNG.uniform(50, 51, (300, 2)), RNG.integers(1, 5000, 300)
-    columns = {"species": RNG.choice(["fox", "owl"], 300), "precision": -errors}
+    columns = {"species": RNG.choice(["fox", "owl"], 300), "uncertainty": errors}
     pd.DataFrame(places, columns=["latitude", "longitude"]).assign(**columns).to_csv("records.csv")
     recipe("Thin occurrence records")
     for species, kept in pd.read_csv("thinned.csv").groupby("species"):
         apart = plain.matrix(kept[["latitude", "longitude"]].to_numpy(), "haversine")
         assert apart[np.triu_indices(len(kept), 1)].min() >= 10
-        assert kept["precision"].max() == -errors[columns["species"] == species].min()
+        assert kept["uncertainty"].min() == errors[columns["species"] == species].min()
 
 
 def test_pandas_keeps_its_index_and_types():
@@ -126,10 +177,17 @@ def test_the_page_estimates_other_distances_and_shows_pairs_as_text():
         re.search(rf'id="{part}".*?</section>', page, re.S)[0] for part in ("counts", "examples")
     )
     estimates = re.findall(r'"number">([\d.]+)</td><td class="number">≈ ([\d,]+)', counts)
-    assert len(estimates) == 6
+    assert [radius for radius, _ in estimates] == [
+        "0.01",
+        "0.012",
+        "0.015",
+        "0.025",
+        "0.03",
+        "0.04",
+    ]
     for radius, count in estimates:
         truth = thin(points, min_distance=float(radius)).report["rows_kept"]
-        assert int(count.replace(",", "")) == pytest.approx(truth, rel=0.2)
+        assert int(count.replace(",", "")) == pytest.approx(truth, rel=0.1)
     distances = [float(found) for found in re.findall(r'rowspan="2">([\d.e-]+)<', examples)]
     assert distances == sorted(distances)
     assert distances[0] < 0.001 < 0.0199 < distances[-1] <= 0.02
