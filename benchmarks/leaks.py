@@ -94,13 +94,17 @@ def _wide_copies(settings: Settings, turns: Path, row: Row) -> None:
         thinned = thin(rows, min_distance=0)
         return thinned.indices if len(thinned.rows) else None
 
-    # Rows as strings of bytes sort several times as fast as with `axis=0`.
-    as_bytes = rows.view(f"V{rows[0].nbytes}").ravel()
-    theirs, (_, firsts) = timed(lambda: np.unique(as_bytes, return_index=True), repeats=3)
     seconds, kept = timed(ours, repeats=3)
     assert kept is not None
-    assert np.array_equal(kept, np.sort(firsts))
-    row(seconds, theirs, 1, f"The same {len(kept):,} rows")
+    # Rows sort several times as fast as strings of bytes, but then 0.0 and -0.0 differ.
+    as_bytes = rows.view(f"V{rows[0].nbytes}").ravel()
+    for name, unique in {
+        "with axis=0": partial(np.unique, rows, True, axis=0),
+        "on rows viewed as bytes": partial(np.unique, as_bytes, True),
+    }.items():
+        theirs, (_, firsts) = timed(unique, repeats=3)
+        assert np.array_equal(kept, np.sort(firsts))
+        row(seconds, theirs, 1, f"The same {len(kept):,} rows as `unique` {name}")
 
 
 def _batch(settings: Settings, turns: Path, row: Row) -> None:

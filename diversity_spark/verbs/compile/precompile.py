@@ -89,6 +89,7 @@ def _jobs(kind: PointType, objectives: Sequence[str]) -> list[WarmupJob]:
     ]
     fast = {"effort": "fast", "partitions": 4}
     jobs += [WarmupJob("thin", 20_000, {"keep": "10%", **fast}), WarmupJob("tuned kernels", 1024)]
+    jobs.append(WarmupJob("thin", 300, {"min_distance": 0}))
     if kind.width == WIDE and kind.dtype != BITS:
         # With this many rows an exact `thin` skips whole cells.
         jobs.append(WarmupJob("thin", 60_000, {"min_distance": 0.01}, distinct_rows=500))

@@ -178,7 +178,8 @@ def _plan_round(
     is_first: bool,
     away: AwayHalo | None,
 ) -> Round:
-    codes = HaloCodes.of(sample if regions.count > 1 else None, settings.radius)
+    reach = away.radius if away else settings.radius
+    codes = HaloCodes.of(sample if regions.count > 1 else None, reach)
     last = _last_candidate(sample, regions)
     return Round(settings, regions, is_first, last, codes, away.radius if away else None)
 

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist, pdist
 from diversity_spark import InputError, select, thin
 from diversity_spark.compute.geometry.nets import inverted_file, sweep
 from diversity_spark.compute.metrics import METRICS
-from diversity_spark.verbs.thin import leaks, pipeline, regions
+from diversity_spark.verbs.thin import leaks, pipeline, region_tasks, regions
 from tests.algorithms import plain
 from tests.compute.geometry.test_sweep import topics
 from tests.verbs.thin.promises import check
@@ -150,6 +150,36 @@ def test_leaks_that_an_inexact_run_misses_are_measured(metric, radius, leaks_onl
     assert (exact["leaks_are_exact"], exact["rows_leaked"]) == (True, is_leak.sum())
 
 
+def test_wide_rows_travel_as_codes_and_only_likely_ones_come_whole(monkeypatch):
+    monkeypatch.setitem(pipeline.EXACT_WORK, "fast", 0)
+    monkeypatch.setattr(leaks, "ALWAYS_EXACT_ROWS", 0)
+    whole, real = [], region_tasks.nearest_halo_rows
+
+    def counting(block, halo, settings):
+        whole.extend(map(len, halo := list(halo)))
+        return real(block, halo, settings)
+
+    monkeypatch.setattr(region_tasks, "nearest_halo_rows", counting)
+    own, away, radius = wide_sides()
+    options = {"min_distance": radius, "leaks_only": True, "effort": "fast", "partitions": 6}
+    thinned = thin(own, away_from=[away[:1000], away[1000:]], **options)
+    across, dropped = cdist(own, away), thinned.dropped
+    leaked = np.delete(np.arange(len(own)), thinned.indices)
+    assert not thinned.report["leaks_are_exact"]
+    assert np.array_equal(leaked, np.flatnonzero(across.min(axis=1) < radius))
+    assert np.array_equal(dropped["away_id"], across[leaked].argmin(axis=1))
+    np.testing.assert_allclose(dropped["kept_distance"], across[leaked].min(axis=1))
+    assert len(leaked) == sum(whole) == 300
+
+
+def wide_sides():
+    """Two sets of wide rows, and a radius within which 300 of the first have a row of the other."""
+    rng = np.random.default_rng(0)
+    own, away = np.split(topics(rng, 4000, 64, spread=1), 2)
+    own[:300] = away[rng.permutation(2000)[:300]] + 0.05 * rng.standard_normal((300, 64))
+    return own, away, 1.5
+
+
 @pytest.mark.parametrize(("width", "memory"), [(3, "256m"), (3, "8k"), (32, "64k")])
 def test_ten_batches_in_turn_keep_both_promises_for_their_union(width, memory):
     rows = topics(np.random.default_rng(width), 1500, width)
@@ -158,8 +188,8 @@ def test_ten_batches_in_turn_keep_both_promises_for_their_union(width, memory):
     dropped = []
     for week, own in enumerate(np.split(np.arange(1500), 10)):
         batch, output = table_of(rows[own], n=own), f"kept/week={week}"
-        dropped.append(thin(batch, away_from="kept", output=output, **options).dropped.to_pandas())
-    kept, gone = pq.read_table("kept")["n"].to_numpy(), pd.concat(dropped)
+        dropped.append(thin(batch, away_from="kept", output=output, **options).dropped)
+    kept, gone = pq.read_table("kept")["n"].to_numpy(), pa.concat_tables(dropped).to_pandas()
     keepers = gone["kept_id"].fillna(gone["away_id"]).astype(int)
     assert sorted([*kept, *gone["n"]]) == list(range(1500))
     assert gone["away_id"].notna().sum() > 100

@@ -11,8 +11,9 @@ from scipy.spatial.distance import cdist
 from diversity_spark import InputError, thin
 from diversity_spark.ml import DiversityThinner
 from diversity_spark.runtime.engines.spark.private_api import is_connect
-from diversity_spark.verbs.thin import away_tables
+from diversity_spark.verbs.thin import away_tables, pipeline
 from tests.verbs.thin.promises import greedy
+from tests.verbs.thin.test_away_from import wide_sides
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(RNG.random((400, 3)), columns=["x", "y", "score"]).assign(
@@ -121,6 +122,17 @@ def test_a_dataframe_against_a_large_dataframe_and_files_that_only_the_driver_se
     local = thin(TABLE, away_from=[away, path], min_distance=0.03, memory="8k", **MARKS)
     assert local.report["engine"] == "local"
     check_marks(local.rows, 0.03)
+
+
+def test_an_inexact_run_against_a_wide_dataframe_gives_the_leaks(spark, monkeypatch):
+    monkeypatch.setitem(pipeline.EXACT_WORK, "fast", 0)
+    monkeypatch.setattr("diversity_spark.verbs.thin.leaks.ALWAYS_EXACT_ROWS", 0)
+    own, away, radius = wide_sides()
+    frame = spark.createDataFrame(pd.DataFrame({"features": away.tolist()})).coalesce(2)
+    options = {"leaks_only": True, "effort": "fast", "memory": "1m", "partitions": 4}
+    thinned = thin(own, away_from=frame, min_distance=radius, engine="spark", **options)
+    assert not thinned.report["leaks_are_exact"]
+    assert thinned.indices.tolist() == list(range(300, 2000))
 
 
 def test_a_saved_stage_marks_leaks_and_takes_an_empty_frame(spark, tmp_path):

@@ -63,7 +63,10 @@ def test_the_recipe_for_leaks():
     np.testing.assert_allclose(leaks["kept_similarity"], alike)
     assert "one of the 50 away-from rows: 200.\n" in told
     name, away = leaks.loc[alike.argmin(), ["doc_id", "away_id"]]
-    assert f"Row {int(name[1:]) - 50} is near away-from row '{away}': similarity 0.99" in told
+    assert (
+        f"Row {int(name[1:]) - 50} is near away-from row '{away}': similarity {alike.min():.6g}"
+        in told
+    )
 
 
 def test_the_summary_and_the_page_count_leaks_apart_from_duplicates():
