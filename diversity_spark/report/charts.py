@@ -157,7 +157,9 @@ def curve(distances: np.ndarray) -> Chart | None:
     if len(ranks) < 2:
         return None
     k = len(distances)
-    y = Axis(0.0, 1.08 * float(distances[ranks - 1].max()) or 1.0)
+    # Similarities, which may stand in for the distances, can be below 0.
+    low, high = (1.08 * float(end(distances[ranks - 1], initial=0.0)) for end in (np.min, np.max))
+    y = Axis(low, high if high > low else 1.0)
     if k <= _LINEAR_RANKS:
         x = Axis.around(ranks)
         across, x_ticks = x.percent(ranks), x.ticks(least_step=1)

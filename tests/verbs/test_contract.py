@@ -446,13 +446,18 @@ def with_unusable_rows(count):
 
 @every_reader
 def test_an_empty_input(run, verb):
-    """`assign` gives a row for each input row, so it alone has an answer: no rows."""
+    """`assign` and `thin` give back the input's rows, so they alone have an answer: no rows."""
     pq.write_table(TABLE[:0], "in.parquet")
     Path("empty.csv").touch()
-    assert re.search(r" 0 (usable )?rows", run(f"{verb} empty.csv", 2))
-    if verb == "assign":
-        assert not run("assign in.parquet -o out.csv")
-        assert Path("out.csv").read_text() == "x,y,nearest_pick,nearest_distance\n"
+    if verb == "thin":
+        assert not run("thin empty.csv -o none.parquet")
+        assert pq.read_metadata("none.parquet").num_rows == 0
+    else:
+        assert re.search(r" 0 (usable )?rows", run(f"{verb} empty.csv", 2))
+    if verb in ("assign", "thin"):
+        assert not run(f"{verb} in.parquet -o out.csv")
+        added = ",nearest_pick,nearest_distance" if verb == "assign" else ""
+        assert Path("out.csv").read_text() == f"x,y{added}\n"
     else:
         assert re.search(r"input has 0 (usable )?rows", run(f"{verb} in.parquet", 2))
 
@@ -490,7 +495,6 @@ def test_a_missing_column_is_named_with_those_that_there_are(run, line):
     [
         *(f"{verb} in.parquet --metric cosine --metric manhattan" for verb in READERS),
         "select in.parquet --include absent.csv --include picks.parquet",
-        "thin in.parquet --away-from absent.csv --away-from picks.parquet",
         "assign in.parquet --to absent.csv --to picks.parquet",
         f"{GENERATE} --seed 1 --seed 2",
     ],
@@ -498,6 +502,15 @@ def test_a_missing_column_is_named_with_those_that_there_are(run, line):
 def test_a_repeated_option_is_pointed_out(run, line):
     option = line.split()[-2]
     assert run(line) == f"Warning: {option} is given 2 times; only the last counts.\n"
+
+
+@pytest.mark.parametrize("verb", ["select", "thin"])
+def test_every_away_from_counts(run, verb):
+    pq.write_table(TABLE[3:5], "more.parquet")
+    tables = "--away-from picks.parquet --away-from more.parquet"
+    assert not run(f"{verb} in.parquet {tables} -o out.csv --report r.json")
+    report = json.loads(Path("r.json").read_text())
+    assert report.get("conditions", report)["away_from"] == 5
 
 
 @every_reader

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 from diversity_spark import InputError, StreamSelector, assign, select, thin
 from diversity_spark.io.features.times import numbers_or_times
+from diversity_spark.report import charts
 from diversity_spark.report.terminal import assignment_summary
 from diversity_spark.verbs.assign.api import run_assign
 
@@ -42,6 +43,11 @@ def test_each_added_distance_has_its_similarity_beside_it(metric, tmp_path):
     assert similarities == pytest.approx(alike[np.arange(80), thinned.rows["kept_id"]])
     assert 0.7 < similarities.min() < 1
     assert " rad" not in page.read_text().partition("<body>")[2] + thinned._repr_html_()
+
+
+def test_the_curve_has_room_for_similarities_below_0():
+    heights = charts.curve(np.array([np.nan, -0.9, -0.1, 0.3])).marks[:, 1]
+    assert 100 > heights[0] > heights[1] > heights[2] > 0
 
 
 def test_a_metric_without_a_similarity_is_named():
@@ -100,6 +106,6 @@ def test_iso_8601_text_is_read_as_python_reads_it(tmp_path):
     Path(path := tmp_path / "in.csv").write_text(
         "x,day\n0,2024-02-01\n0,2024-02-30\n0,2024-01-05\n"
     )
-    with pytest.warns(UserWarning, match="no finite number or ISO 8601 date"):
+    with pytest.warns(UserWarning, match="nor an ISO 8601 date"):
         oldest = thin(path, features="x", min_distance=0, score="day", prefer="lowest")
     assert oldest.rows["day"].to_pylist() == ["2024-01-05"]

@@ -9,12 +9,19 @@ def radius_of(conditions: Conditions, metric: str) -> float | None:
     """The distance of --min-distance or --max-similarity; None if neither is given."""
     if conditions.max_similarity is None:
         return conditions.min_distance
-    if (radius := METRICS[metric].distance_at(conditions.max_similarity)) is None:
+    if (radius := METRICS[metric].radius_at(conditions.max_similarity)) is None:
         raise InputError(
             f"--max-similarity is for cosine and the Jaccard metrics, not {metric}. Give "
             "--metric, or --min-distance in its place."
         )
     return radius
+
+
+def reported_distance(conditions: Conditions, metric: str, radius: float | None) -> float | None:
+    """A run's `radius` for its report, without the allowance for rounding at --max-similarity."""
+    if conditions.max_similarity is None:
+        return radius
+    return METRICS[metric].distance_at(conditions.max_similarity)
 
 
 def radius_as_given(conditions: Conditions, radius: float) -> str:

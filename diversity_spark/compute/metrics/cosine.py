@@ -126,6 +126,9 @@ class Cosine(Metric):
         return mean_arc_bound(math.pi, k)
 
     def distance_at(self, similarity: float) -> float:
+        return math.acos(similarity)
+
+    def radius_at(self, similarity: float) -> float:
         return math.acos(min(similarity + _COSINE_ROUNDING, 1.0))
 
     def similarity_at(self, distances: np.ndarray | float) -> np.ndarray:

@@ -95,11 +95,12 @@ class Metric(ABC):
         return math.inf
 
     def distance_at(self, similarity: float) -> float | None:
-        """The distance that corresponds to `similarity`; None if the metric has no similarity.
-
-        A pair that has exactly this similarity is never computed to be nearer than the result.
-        """
+        """The distance that corresponds to `similarity`; None if the metric has no similarity."""
         return None
+
+    def radius_at(self, similarity: float) -> float | None:
+        """`distance_at`, less any rounding by which a pair of that similarity could seem nearer."""
+        return self.distance_at(similarity)
 
     def similarity_at(self, distances: np.ndarray | float) -> np.ndarray:
         """The similarities at these `distances`. A metric that has `distance_at` defines it."""

@@ -50,7 +50,8 @@ class Tagger:
             kind = schema.field(score := find_column(score, schema)).type
             if kinds.kind_of_type(kind) not in (kinds.NUMBER, kinds.TEXT) and not is_time(kind):
                 raise InputError(
-                    f"--score needs one number a row, or a time, but {score!r} holds {kind}."
+                    f"--score needs one number a row, but {score!r} holds {kind}. "
+                    "A date or a time will do too."
                 )
         return cls(features, group, score, score_decimal=features.decimals[0])
 
@@ -88,8 +89,8 @@ class Tagger:
         def describe() -> str:
             if found.example and first not in kept:
                 return found.example
-            lacks = "no finite number or ISO 8601 date"
-            return f"{locate(first)} has {lacks} in the --score column {self.score!r}"
+            where = f"in the --score column {self.score!r}"
+            return f"{locate(first)} has no finite number {where}, nor an ISO 8601 date"
 
         if self.features.invalid == "error":
             raise InputError(f"{describe()}; mend the row, or give --invalid skip.")

@@ -4,7 +4,7 @@ The kept rows form a net: they are at least a radius apart, and each dropped row
 keeper, nearer than the radius. Start with `pipeline.py`. In the order that a row meets them:
 
 - `api.py`: the public function, which checks the outputs, opens the input and publishes.
-- `pipeline.py`: the stages of a run, and the facts for its report.
+- `pipeline.py`: the stages of a run.
 - `input_summary.py`: the first pass, which counts, locates and samples the rows.
 - `row_stats.py`: the counts and the sample, which are all that the driver knows of the rows.
 - `away_tables.py`: the `--away-from` tables, as shards on the run's engine.
@@ -19,6 +19,7 @@ keeper, nearer than the radius. Start with `pipeline.py`. In the order that a ro
 - `round_output.py`: reading what a round decided, with or without the points.
 - `decisions.py`: each row's final decision, and sending it to the input shard that has the row.
 - `measures.py`: counting the leaks, and checking an inexact net.
+- `facts.py`: the report's entries.
 - `result_rows.py`: joining the decisions to the input's whole rows.
 - `keeper_columns.py`: the columns that name a row's keeper.
 - `examples.py` and `estimates.py`: example pairs, and the counts at other radii.

@@ -169,8 +169,6 @@ def _report(dataset: Dataset, thinned: ThinnedDataset, options: Options) -> dict
         "seed": options.seed,
         "engine": dataset.input.engine.name,
         **thinned.facts,
-        "mark": options.mark,
-        "similarities": options.similarities,
     }
 
 

@@ -19,9 +19,9 @@ from diversity_spark.io.features.kinds import plain
 from diversity_spark.io.formats.file_source import FileSource
 from diversity_spark.io.formats.files import file_at, is_local
 from diversity_spark.runtime.datasets.broadcast_points import features_of
-from diversity_spark.runtime.datasets.dataset import Input, Open
+from diversity_spark.runtime.datasets.dataset import Dataset, Input, Open
 from diversity_spark.runtime.datasets.reading import OFFSET_BITS, BlockReader, Stretch
-from diversity_spark.runtime.datasets.second_table import SecondTable
+from diversity_spark.runtime.datasets.second_table import SecondTable, open_second_tables
 from diversity_spark.runtime.datasets.splits import open_splits
 from diversity_spark.runtime.engines.broadcast import Broadcasts
 from diversity_spark.runtime.engines.engine import Engine
@@ -74,7 +74,25 @@ def locations_of(tables: Sequence[AwayTable]) -> RowLocations:
     return RowCounts.joined([table.counts for table in tables if table.counts]).locations()
 
 
-def away_id_type(tables: Sequence[SecondTable], options: Options) -> pa.DataType | None:
+def open_away(
+    dataset: Dataset, options: Options, whole: bool
+) -> tuple[list[AwayTable], pa.DataType | None]:
+    """The tables with points like those of `dataset`, and the type of the column `away_id`.
+
+    Unless their `whole` rows are needed, only their points and their --away-id can be read. An
+    input that is known to be empty needs no tables.
+    """
+    input, features = dataset.input, dataset.reader.features
+    tables = open_second_tables(options.away_from, options.only(ReadOptions), options.output)
+    kind = _away_id_type(tables, input.schema, options)
+    if not features.columns or input.known_rows == 0:
+        return [], kind
+    return _as_shards(tables, features, options, input.engine, whole), kind
+
+
+def _away_id_type(
+    tables: Sequence[SecondTable], input: pa.Schema, options: Options
+) -> pa.DataType | None:
     """The type of the column `away_id`, or None if the dropped rows get no such column.
 
     Under --leaks-only a row is named by its position if --away-id is left out. A DataFrame's rows
@@ -83,20 +101,18 @@ def away_id_type(tables: Sequence[SecondTable], options: Options) -> pa.DataType
     if options.away_id is None:
         has_positions = all(table.source is not None for table in tables)
         return pa.int64() if options.leaks_only and has_positions else None
-    fields = (table.schema.field(find_column(options.away_id, table.schema)) for table in tables)
+    # The first of a series of batches has no tables yet, and the later ones' tables are like it.
+    schemas = [table.schema for table in tables] or [input] * (options.away_id in input.names)
+    fields = (schema.field(find_column(options.away_id, schema)) for schema in schemas)
     kinds = {plain(pa.nulls(0, field.type)).type for field in fields}
     if len(kinds) > 1 and all(map(pa.types.is_signed_integer, kinds)):
         return pa.int64()
     return kinds.pop() if len(kinds) == 1 else pa.string()
 
 
-def as_shards(
+def _as_shards(
     tables: Sequence[SecondTable], like: Features, options: Options, engine: Engine, whole: bool
 ) -> list[AwayTable]:
-    """The `tables` on the `engine`, with points `like` the input's.
-
-    Unless their `whole` rows are needed, only their points and their --away-id can be read.
-    """
     opened, first_id = [], FIRST_AWAY_ID
     broadcasts = Broadcasts(engine, options.memory // 2)
     for table in tables:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from diversity_spark.common.options import Options
 from diversity_spark.compute.block import GAP, Block
 from diversity_spark.compute.kernels.threads import bands
 from diversity_spark.runtime.datasets.dataset import Dataset, Open, Step
@@ -19,6 +20,13 @@ from diversity_spark.verbs.thin.round_output import MarkedShards
 from diversity_spark.verbs.thin.row_stats import RowStats, Sampling, StatsBuilder
 
 T = TypeVar("T")
+
+# The size of the sample from which regions are cut: at least this many rows in all, and this many
+# for each region. With that many rows for each, few regions get twice their share of the input.
+_MIN_SAMPLE_ROWS, _SAMPLE_ROWS_PER_REGION = 4096, 32
+# An input of at least this many regions gets a first sample of up to this many rows, which is
+# enough for k-means to find its cells.
+_REGIONS_FOR_CELLS, _ROWS_FOR_CELLS = 3, 16_384
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +89,11 @@ class InputSummary:
         assert self.dataset.tally is not None
         return self.dataset.tally
 
+    @property
+    def invalid_rows_kept(self) -> int:
+        """How many rows with no usable point --invalid keep keeps."""
+        return self.tally.skipped if self.dataset.reader.features.invalid == "keep" else 0
+
     def block_reader(self, nbytes: int = BLOCK_BYTES) -> Producer[Any, Block]:
         """The function with which a task reads one of the `shards` as blocks of usable rows."""
         nbytes = min(nbytes, self.dataset.memory // 2)
@@ -95,6 +108,24 @@ class InputSummary:
         # Each search for leaks first prepares the other side, which a large block repays.
         read = self.block_reader(self.dataset.memory if find_leaks else BLOCK_BYTES)
         return MarkedShards(self.shards, partial(_read_marked, read, find_leaks, radius, keep_gaps))
+
+
+def sampling_for(dataset: Dataset, options: Options) -> Sampling:
+    """How to draw the samples from which regions are cut. A small `--memory` makes them smaller."""
+    wanted = max(_MIN_SAMPLE_ROWS, _SAMPLE_ROWS_PER_REGION * (options.partitions or 1))
+    fitting = max(64, options.memory // dataset.row_bytes)
+    return Sampling(options.seed, min(wanted, fitting), options.memory, _SAMPLE_ROWS_PER_REGION)
+
+
+def first_sampling(sampling: Sampling, dataset: Dataset) -> Sampling:
+    """The sampling of the first pass, which is larger if the rows may need k-means cells."""
+    rows, memory = dataset.input.estimated_rows, sampling.region_bytes
+    if rows is not None and rows * dataset.row_bytes < _REGIONS_FOR_CELLS * memory:
+        return sampling
+    wanted = min(_ROWS_FOR_CELLS, memory // 8 // dataset.row_bytes)
+    # With a seed of its own, the rows that cells are fitted to are not those that are checked
+    # later.
+    return replace(sampling, seed=sampling.seed ^ 1, min_rows=max(sampling.min_rows, wanted))
 
 
 def summarize_input(dataset: Dataset, sampling: Sampling) -> InputSummary:

@@ -6,6 +6,7 @@ would pick. A net that keeps far too many rows is discarded, and a larger radius
 """
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,13 +14,14 @@ from typing import Protocol
 
 import numpy as np
 
-from diversity_spark.common.errors import InputError
+from diversity_spark.common.errors import DiversityWarning, InputError
+from diversity_spark.common.options import Options, count_of
 from diversity_spark.compute.block import GAP, SCORE, Block
 from diversity_spark.compute.geometry.farthest_first import farthest_first
 from diversity_spark.compute.sampling import uniform_sample
 from diversity_spark.verbs.thin.decisions import DECIDED, DISTANCE, KEEPER, FinalNet
 from diversity_spark.verbs.thin.distributed_net import DistributedNet
-from diversity_spark.verbs.thin.input_summary import split_by_gap
+from diversity_spark.verbs.thin.input_summary import InputSummary, split_by_gap
 from diversity_spark.verbs.thin.region_tasks import NEAREST, MarkedBlock, RowState
 from diversity_spark.verbs.thin.round_output import Home, MarkedShards, OutputItem, blocks_in_states
 from diversity_spark.verbs.thin.row_stats import RowStats
@@ -71,6 +73,29 @@ class Nets(Protocol):
         """
 
 
+def most_kept(summary: InputSummary, options: Options) -> int:
+    """How many of the usable rows `--keep` asks for, or else all. It refuses too few rows."""
+    usable, invalid = summary.stats.rows, summary.invalid_rows_kept
+    check_keep(options, usable + invalid, "rows" if invalid else "usable rows")
+    if not options.keep or not usable + invalid:
+        return usable
+    wanted = count_of(options.keep, usable + invalid)
+    if wanted - invalid < min(usable, 1):
+        raise InputError(
+            f"--keep comes to {wanted:,} rows, but --invalid keep keeps {invalid:,} with no usable "
+            "point, which leaves no room. Raise --keep, or give --invalid skip."
+        )
+    return wanted - invalid
+
+
+def check_keep(options: Options, rows: int | None, what: str) -> None:
+    """Refuse a count above the input's `rows`, if those are known. `what` names them."""
+    if isinstance(options.keep, int) and rows is not None and options.keep > rows:
+        raise InputError(
+            f"--keep is {options.keep:,}, but the input has {rows:,} {what}. Lower --keep."
+        )
+
+
 def keep_exactly(wanted: int, stats: RowStats, builder: Nets) -> FinalNet:
     """The result that keeps `wanted` rows, of the usable rows that `stats` describe."""
     assert stats.sample is not None
@@ -106,6 +131,16 @@ def keep_exactly(wanted: int, stats: RowStats, builder: Nets) -> FinalNet:
             radius = _next_radius(nets[-1], estimate, wanted, scored)
         else:
             radius = estimate.radius_for(first_count) if may_retry else _HUGE_RADIUS
+
+
+def warn_of_repeats(final: FinalNet, usable_rows: int) -> None:
+    """Warn if `--keep` had to go down to the radius 0, although some rows are dropped."""
+    if not final.net.radius and final.kept < usable_rows:
+        warnings.warn(
+            f"The input has fewer than {final.kept:,} distinct points, so some kept rows repeat.",
+            DiversityWarning,
+            stacklevel=3,
+        )
 
 
 def _next_radius(

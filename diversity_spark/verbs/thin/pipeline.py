@@ -1,7 +1,6 @@
-"""The stages of `thin`, from an open dataset to a decision on each row and the report's facts."""
+"""The stages of `thin`, from an open dataset to a decision on each row."""
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -11,8 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from diversity_spark.algorithms.problem.radius import radius_of
-from diversity_spark.common.errors import DiversityWarning, InputError
-from diversity_spark.common.options import Conditions, Options, ReadOptions, count_of
+from diversity_spark.common.options import Conditions, Options, ReadOptions
 from diversity_spark.common.progress import Stopwatch
 from diversity_spark.compute.block import GROUP, Block
 from diversity_spark.compute.geometry.nets import spatial_hash
@@ -20,11 +18,11 @@ from diversity_spark.compute.geometry.nets.copies import COPIES
 from diversity_spark.io.features.tags import Tagger
 from diversity_spark.report.publish import wants_page
 from diversity_spark.runtime.datasets.dataset import Dataset, Step
-from diversity_spark.runtime.datasets.second_table import naming_option, open_second_tables
+from diversity_spark.runtime.datasets.second_table import naming_option
 from diversity_spark.runtime.datasets.tagging import tagger_of, with_tags
 from diversity_spark.runtime.engines.shards import Item, Producer
 from diversity_spark.verbs.thin.away_halo import AwayHalo
-from diversity_spark.verbs.thin.away_tables import AwayTable, as_shards, away_id_type
+from diversity_spark.verbs.thin.away_tables import AwayTable, open_away
 from diversity_spark.verbs.thin.decisions import FinalNet
 from diversity_spark.verbs.thin.distributed_net import (
     DistributedNet,
@@ -32,10 +30,15 @@ from diversity_spark.verbs.thin.distributed_net import (
     keep_pending,
     regions_needed,
 )
-from diversity_spark.verbs.thin.input_summary import InputSummary, summarize_input
-from diversity_spark.verbs.thin.keep import keep_exactly
+from diversity_spark.verbs.thin.facts import Outcome, facts_of, outcome_of
+from diversity_spark.verbs.thin.input_summary import (
+    InputSummary,
+    first_sampling,
+    sampling_for,
+    summarize_input,
+)
+from diversity_spark.verbs.thin.keep import check_keep, keep_exactly, most_kept, warn_of_repeats
 from diversity_spark.verbs.thin.leaks import LeakSearch, plan_leaks
-from diversity_spark.verbs.thin.measures import count_leaks, missed_shares
 from diversity_spark.verbs.thin.near_rows import SweepSettings
 from diversity_spark.verbs.thin.region_tasks import MarkedBlock, RowState
 from diversity_spark.verbs.thin.regions import cells_for_regions
@@ -46,18 +49,6 @@ from diversity_spark.verbs.thin.voronoi import with_hashed_cells
 # For each effort, the largest `exact_work` at which a run is still exact. The limit for `normal` is
 # about a minute on one core.
 EXACT_WORK = {"fast": 1e11, "normal": 1.5e13, "best": np.inf}
-# The size of the sample from which regions are cut: at least this many rows in all, and this many
-# for each region. With that many rows for each, few regions get twice their share of the input.
-_MIN_SAMPLE_ROWS, _SAMPLE_ROWS_PER_REGION = 4096, 32
-# An input of at least this many regions gets a first sample of up to this many rows, which is
-# enough for k-means to find its cells.
-_REGIONS_FOR_CELLS, _ROWS_FOR_CELLS = 3, 16_384
-# What `_facts_of` would say of an input that has no usable row.
-_NOTHING_DROPPED: dict[str, Any] = {
-    **dict.fromkeys(("rows_dropped", "rows_leaked", "regions", "rounds"), 0),
-    **dict.fromkeys(("cover_radius", "missed_share", "missed_leak_share"), 0.0),
-    **dict.fromkeys(("separation_is_exact", "leaks_are_exact"), True),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,119 +70,33 @@ class ThinnedDataset:
 def thin_dataset(dataset: Dataset, options: Options, watch: Stopwatch) -> ThinnedDataset:
     """Decide which rows of `dataset` are kept, and find a keeper for each of the others."""
     with watch.phase("start"):
-        reading, features = options.only(ReadOptions), dataset.reader.features
-        is_empty = not features.columns or dataset.input.known_rows == 0
-        tagger = Tagger(features)
-        if features.columns:
+        reading, tagger = options.only(ReadOptions), Tagger(dataset.reader.features)
+        if tagger.features.columns:
             tagger = tagger_of(dataset, options.only(Conditions), reading)
-        distance = radius_of(options, features.metric)
+        dataset = with_tags(dataset, tagger, None, reading).dataset
+        distance = radius_of(options, tagger.features.metric)
         # Only copies are at the distance 0, but at the radius 0 no row is near any other.
         radius = None if distance is None else max(distance, COPIES)
-        dataset = with_tags(dataset, tagger, None, reading).dataset
         with naming_option("--away-from"):
-            tables = open_second_tables(options.away_from, reading, options.output)
-            away_id, engine, away = away_id_type(tables, options), dataset.input.engine, []
-            if not is_empty:
-                away = as_shards(tables, features, options, engine, wants_page(options))
-        _check_keep(options, dataset.input.known_rows, "rows")
+            away, away_id = open_away(dataset, options, wants_page(options))
+        check_keep(options, dataset.input.known_rows, "rows")
     with watch.phase("survey"):
-        sampling = _sampling_for(dataset, options)
-        summary = summarize_input(dataset, _first_sampling(sampling, dataset))
-        wanted = _most_kept(summary, options)
-    sources, leaks, facts = list[MarkedShards](), LeakSearch(), _NOTHING_DROPPED
-    if summary.stats.rows:
-        with watch.phase("thin"):
-            with naming_option("--away-from"):
-                most_exact = _most_exact_away_rows(summary.stats, radius, options)
-                leaks = plan_leaks(away, summary, radius or math.inf, most_exact)
-            builder = _NetBuilder.of(summary, leaks, wanted, sampling, options)
-            final = _final_net(builder, radius, wanted)
-        sources, facts = final.sources(), _facts_of(final, builder, radius, options.seed, watch)
-        distance = final.net.radius if distance is None else distance
-    facts = {
-        **_row_counts(summary, facts["rows_dropped"], options),
-        "min_distance": distance or 0.0,
-        "max_similarity": options.max_similarity,
-        "keep": options.keep,
-        **facts,
-        "score": tagger.score,
-        "prefer": (options.prefer or "highest") if tagger.score else None,
-        "group_by": tagger.group,
-        "away_from": leaks.stats.rows or None,
-        "leaks_only": options.leaks_only,
-    }
-    return ThinnedDataset(summary, sources, leaks.tables, away_id, facts)
-
-
-def _facts_of(
-    final: FinalNet, builder: "_NetBuilder", radius: float | None, seed: int, watch: Stopwatch
-) -> dict[str, Any]:
-    """The report's entries on a finished net. An inexact one is checked on a sample."""
+        sampling = sampling_for(dataset, options)
+        summary = summarize_input(dataset, first_sampling(sampling, dataset))
+        wanted = most_kept(summary, options)
+    if not summary.stats.rows:
+        facts = facts_of(summary, Outcome(distance or 0.0), options)
+        return ThinnedDataset(summary, [], [], away_id, facts)
+    with watch.phase("thin"):
+        most_exact = _most_exact_away_rows(summary.stats, radius, options)
+        with naming_option("--away-from"):
+            leaks = plan_leaks(away, summary, radius or math.inf, most_exact)
+        builder = _NetBuilder.of(summary, leaks, wanted, sampling, options)
+        final = _final_net(builder, radius, wanted)
     settings = replace(builder.settings, radius=radius or final.net.radius)
-    leaks, missed, missed_leaks = builder.leaks, 0.0, 0.0
-    is_exact = settings.exact or not settings.radius
-    leaks_are_exact = is_exact or not leaks.halo_rows(settings.memory)
-    leaked = int(count_leaks(final.sources(), [math.inf])[0]) if leaks.tables else 0
-    if not is_exact:
-        with watch.phase("check"):
-            away = [] if leaks_are_exact else leaks.tables
-            missed, leaking = missed_shares(final, away, settings, seed, builder.leaks_only)
-            missed_leaks = leaking * final.kept / (leaking * final.kept + leaked or 1)
-    return {
-        "rows_dropped": builder.summary.stats.rows - final.kept,
-        "rows_leaked": leaked,
-        "cover_radius": final.cover_radius,
-        "separation_is_exact": is_exact,
-        "missed_share": missed,
-        "leaks_are_exact": leaks_are_exact,
-        "missed_leak_share": missed_leaks,
-        "regions": max(builder.regions_by_round),
-        "rounds": len(builder.regions_by_round),
-    }
-
-
-def _sampling_for(dataset: Dataset, options: Options) -> Sampling:
-    """How to draw the samples from which regions are cut. A small `--memory` makes them smaller."""
-    wanted = max(_MIN_SAMPLE_ROWS, _SAMPLE_ROWS_PER_REGION * (options.partitions or 1))
-    fitting = max(64, options.memory // dataset.row_bytes)
-    return Sampling(options.seed, min(wanted, fitting), options.memory, _SAMPLE_ROWS_PER_REGION)
-
-
-def _first_sampling(sampling: Sampling, dataset: Dataset) -> Sampling:
-    """The sampling of the first pass, which is larger if the rows may need k-means cells."""
-    rows, memory = dataset.input.estimated_rows, sampling.region_bytes
-    if rows is not None and rows * dataset.row_bytes < _REGIONS_FOR_CELLS * memory:
-        return sampling
-    wanted = min(_ROWS_FOR_CELLS, memory // 8 // dataset.row_bytes)
-    # With a seed of its own, the rows that cells are fitted to are not those that are checked
-    # later.
-    return replace(sampling, seed=sampling.seed ^ 1, min_rows=max(sampling.min_rows, wanted))
-
-
-def _most_kept(summary: InputSummary, options: Options) -> int:
-    """How many of the usable rows `--keep` asks for, or else all. It refuses too few rows."""
-    usable, invalid = summary.stats.rows, _invalid_rows_kept(summary, options)
-    _check_keep(options, usable + invalid, "rows" if invalid else "usable rows")
-    if not options.keep or not usable + invalid:
-        return usable
-    wanted = count_of(options.keep, usable + invalid)
-    if wanted - invalid < min(usable, 1):
-        raise InputError(
-            f"--keep comes to {wanted:,} rows, but --invalid keep keeps {invalid:,} with no usable "
-            "point, which leaves no room. Raise --keep, or give --invalid skip."
-        )
-    return wanted - invalid
-
-
-def _invalid_rows_kept(summary: InputSummary, options: Options) -> int:
-    return summary.tally.skipped if options.invalid == "keep" else 0
-
-
-def _check_keep(options: Options, rows: int | None, what: str) -> None:
-    if isinstance(options.keep, int) and rows is not None and options.keep > rows:
-        raise InputError(
-            f"--keep is {options.keep:,}, but the input has {rows:,} {what}. Lower --keep."
-        )
+    outcome = outcome_of(final, leaks, settings, builder.regions_by_round, options, watch)
+    facts = facts_of(summary, outcome, options)
+    return ThinnedDataset(summary, final.sources(), leaks.tables, away_id, facts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,14 +119,14 @@ class _NetBuilder:
         cls,
         summary: InputSummary,
         leaks: LeakSearch,
-        most_kept: int,
+        wanted: int,
         sampling: Sampling,
         options: Options,
     ) -> "_NetBuilder":
         """The builder for the input of `summary`. It is exact if `--effort` allows."""
         stats, is_linear = summary.stats, options.min_distance == 0 or options.max_similarity == 1
         assert stats.sample is not None
-        work = exact_work(stats.sample, stats.rows, most_kept)
+        work = exact_work(stats.sample, stats.rows, wanted)
         exact = bool(is_linear or options.leaks_only or work <= EXACT_WORK[options.effort])
         keep_points = options.keep is not None
         settings = SweepSettings(0.0, exact and leaks.may_be_exact, options.memory, keep_points)
@@ -319,28 +224,8 @@ def _final_net(builder: _NetBuilder, radius: float | None, wanted: int) -> Final
     """The one net at `radius` with all of its kept rows, or else the net for `wanted` rows."""
     if radius is None:
         final = keep_exactly(wanted, builder.summary.stats, builder)
-        _warn_of_repeats(final, builder.summary.stats.rows)
+        warn_of_repeats(final, builder.summary.stats.rows)
         return final
     net = builder.first(radius)
     cover_radius = net.stats(RowState.DROPPED).largest_gap
     return FinalNet(net, net.kept, nearest_is_keeper=True, cover_radius=cover_radius)
-
-
-def _warn_of_repeats(final: FinalNet, usable_rows: int) -> None:
-    """Warn if `--keep` had to go down to the radius 0, although some rows are dropped."""
-    if not final.net.radius and final.kept < usable_rows:
-        warnings.warn(
-            f"The input has fewer than {final.kept:,} distinct points, so some kept rows repeat.",
-            DiversityWarning,
-            stacklevel=3,
-        )
-
-
-def _row_counts(summary: InputSummary, dropped: int, options: Options) -> dict[str, int]:
-    tally, invalid = summary.tally, _invalid_rows_kept(summary, options)
-    return {
-        "rows_read": tally.rows,
-        "rows_skipped": tally.skipped - invalid,
-        "rows_kept": tally.usable - dropped + invalid,
-        "rows_invalid": tally.skipped,
-    }

@@ -16,7 +16,7 @@ from diversity_spark.algorithms.problem.combinations import score_weight
 from diversity_spark.algorithms.problem.greedy import greedy
 from diversity_spark.algorithms.problem.problem import Problem, Scoring, typical_distance
 from diversity_spark.algorithms.problem.quotas import Quota, groups_of
-from diversity_spark.algorithms.problem.radius import radius_of
+from diversity_spark.algorithms.problem.radius import radius_of, reported_distance
 from diversity_spark.common.options import MAX_K, Conditions, Options, ReadOptions
 from diversity_spark.compute.block import GROUP, SCORE, Block, Pool
 from diversity_spark.io.features.tags import Tagger
@@ -102,7 +102,7 @@ def describe(
     facts: dict[str, object] = {
         "include": included or None,
         "away_from": away or None,
-        "min_distance": problem.min_distance,
+        "min_distance": reported_distance(conditions, tagger.features.metric, problem.min_distance),
         "max_similarity": conditions.max_similarity,
         "group_by": tagger.group,
         "min_per_group": conditions.min_per_group,
