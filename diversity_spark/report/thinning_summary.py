@@ -12,10 +12,11 @@ def summary(report: Mapping[str, Any]) -> str:
     """What was kept, what is promised of it, and which leaks were found."""
     rows = report["rows_read"] - report["rows_skipped"]
     share = f" ({100 * report['rows_kept'] / rows:.3g}%)" if rows else ""
+    needs = "point or score" if report["score"] else "point"
     if report["rows_skipped"]:
         share += f", {report['rows_skipped']:,} skipped"
     elif report.get("rows_invalid"):
-        share += f", {report['rows_invalid']:,} of them with no usable point,"
+        share += f", {report['rows_invalid']:,} of them with no usable {needs},"
     lines = [
         f"Kept {report['rows_kept']:,} of {report['rows_read']:,} rows{share} in "
         f"{sum_seconds(report):.1f} s ({report['engine']} engine)."
@@ -24,7 +25,10 @@ def summary(report: Mapping[str, Any]) -> str:
         lines.append(f"{_promise(report)} {separation(report)}")
     # A result that was pickled by an earlier release has no count of leaks.
     if report["away_from"] and "rows_leaked" in report:
-        lines += [dropped_counts(report), *(_leak(report, x) for x in report["leak_examples"])]
+        lines.append(dropped_counts(report))
+        if examples := report["leak_examples"]:
+            lines.append("For example, by id, or by position from 0:")
+            lines += [_leak(report, example) for example in examples]
     return "\n".join(lines)
 
 
@@ -49,6 +53,8 @@ def measure(report: Mapping[str, Any], distance: float) -> str:
 def _promise(report: Mapping[str, Any]) -> str:
     is_apart, threshold = not report.get("leaks_only"), measure(report, report["min_distance"])
     rows = "kept rows of one group" if report["group_by"] else "kept rows"
+    if report.get("rows_invalid") and not report["rows_skipped"]:
+        rows = f"usable {rows}"
     if drops_only_copies(report):
         no_row = f"No two {rows} have" if is_apart else "No kept row has"
         return f"{no_row} the same point{'' if is_apart else ' as an away-from row'}."
@@ -92,4 +98,5 @@ def _leak(report: Mapping[str, Any], example: Mapping[str, Any]) -> str:
     row = "A row" if example["id"] is None else f"Row {shown(example['id'])}"
     name = example["away_id"]
     away = "an away-from row" if name is None else f"away-from row {shown(name)}"
-    return f"  {row} is near {away}: {measure(report, example['distance'])}"
+    kind = "" if speaks_of_similarities(report) else "distance "
+    return f"  {row} is near {away}: {kind}{measure(report, example['distance'])}"

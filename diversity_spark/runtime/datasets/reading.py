@@ -76,10 +76,10 @@ class Tally:
         first = f"The first: {self.example[1].rstrip('.')}."
         if 2 * self.skipped > self.rows:
             check = "--features and --metric" if needs == "point" else "--features and --score"
-            message = f"{counts} rows have no usable {needs}. {first} Check {check}."
+            fault = f"have no usable {needs}. {first} Check {check}."
             if not are_kept:
-                raise InputError(message)
-            warnings.warn(message, DiversityWarning, stacklevel=2)
+                raise InputError(f"{counts} rows {fault}")
+            warnings.warn(f"{counts} {what} {fault}", DiversityWarning, stacklevel=2)
         elif not are_kept:
             warning = f"Skipped {counts} {what} with no usable {needs}. {first}"
             warnings.warn(warning, DiversityWarning, stacklevel=2)

@@ -43,7 +43,8 @@ class LazyRows:
     `tables(shard, items)` yields a shard's rows in order, as Arrow tables with the input's columns
     and then the `added` columns. It may also yield notes, which are any other objects, such as
     totals for the report. After the last row, the driver calls `on_notes` with all notes. If that
-    call raises, nothing is published.
+    call raises, nothing is published. Without `has_types`, a folder gets no empty part to hold the
+    schema.
     """
 
     shards: Shards
@@ -52,13 +53,15 @@ class LazyRows:
     added: pa.Schema
     on_notes: Callable[[list[Any]], None] = field(default=lambda notes: None)
     label: str = "Writing"
+    has_types: bool = True
 
     def write_parts(self, folder: StagedFolder) -> None:
         """Have each task write its own rows to `folder`, as Parquet parts."""
         schema, produce = self._conformed(typed=True)
         written = self.shards.collect(partial(_write_parts, produce, folder, schema), self.label)
         self.on_notes([note for _, notes in written for note in notes])
-        folder.finish([part for parts, _ in written for part in parts], schema)
+        names = [part for parts, _ in written for part in parts]
+        folder.finish(names, schema if self.has_types else pa.schema([]))
 
     def to_stdout(self, *, safe_cells: bool = False) -> None:
         """Write the rows to standard output as CSV."""

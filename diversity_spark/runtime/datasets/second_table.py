@@ -1,19 +1,20 @@
 """Reading a second table on the driver: the rows of --include, --away-from or --to."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import pyarrow as pa
 
-from diversity_spark.common.errors import InputError
+from diversity_spark.common.errors import DiversityWarning, InputError
 from diversity_spark.common.options import ReadOptions
 from diversity_spark.common.result import Result
-from diversity_spark.io.formats.file_source import open_files
-from diversity_spark.io.formats.files import as_paths, exists, holds
+from diversity_spark.io.formats.file_source import EmptyFiles, open_files
+from diversity_spark.io.formats.files import File, as_paths, exists, holds
 from diversity_spark.io.formats.memory import open_memory
 from diversity_spark.io.formats.part_folder import SUCCESS
 from diversity_spark.io.formats.source import Source, first_rows
@@ -55,10 +56,10 @@ def tables_in(data: Any) -> list[Any]:
     """The tables that `data` stands for: its items if it is a list of tables, or else itself."""
 
     def is_table(item: Any) -> bool:
-        is_matrix = getattr(item, "ndim", 0) == 2 and item.shape[0] != 1
+        if isinstance(item, str | os.PathLike | Result) or is_spark_data(item):
+            return True
         has_columns = hasattr(type(item), "columns") or hasattr(type(item), "column_names")
-        is_named = isinstance(item, str | os.PathLike | Result)
-        return is_named or is_spark_data(item) or has_columns or is_matrix
+        return has_columns or bool(getattr(item, "ndim", 0) == 2 and item.shape[0] != 1)
 
     if isinstance(data, list | tuple) and all(map(is_table, data)):
         return list(data)
@@ -70,19 +71,26 @@ def open_second_tables(
 ) -> list[SecondTable]:
     """Open each of the `tables_in(data)` that has rows. A verb's result stands for its rows.
 
-    Paths are opened as one table if their files are alike. Files in the folder `output` are left
-    out, and a folder that is to hold `output` need not exist yet.
+    Files are opened as one table if they are alike, and else as several. Those in the folder
+    `output` are left out, and a folder that is to hold `output` need not exist yet.
     """
-    if as_paths(data) and len(data := tables_in(data)) > 1:
-        with suppress(InputError):
-            return list(filter(None, [open_second_table(data, options, output)]))
-    given = (each._chosen_rows() if isinstance(each, Result) else each for each in tables_in(data))
-    return list(filter(None, (open_second_table(each, options, output) for each in given)))
+    tables: list[SecondTable | None] = []
+    for given in [data] if as_paths(data) else tables_in(data):
+        if (paths := as_paths(given)) is None:
+            rows = given._chosen_rows() if isinstance(given, Result) else given
+            tables.append(open_second_table(rows, options))
+            continue
+        listing = list_input(paths) if output is None else _listing_without(paths, output)
+        # A folder may be empty if it is to hold the output, or is the output of an empty batch.
+        if listing.files or not all(
+            (output and holds(path, output)) or exists(f"{path}/{SUCCESS}") for path in paths
+        ):
+            sources = _open_apart(listing, listing.files, options)
+            tables += [_table_of(source, given) for source in sources]
+    return list(filter(None, tables))
 
 
-def open_second_table(
-    data: Any, options: ReadOptions, output: str | None = None
-) -> SecondTable | None:
+def open_second_table(data: Any, options: ReadOptions) -> SecondTable | None:
     """Open `data`, which is of any kind that `select` takes. Returns None if it has no rows."""
     if data is None or (isinstance(data, list | tuple) and not data):
         return None
@@ -92,39 +100,55 @@ def open_second_table(
         if (frame := FrameBatches.of(data)) is None:
             return None
         second = SecondTable(frame.schema, frame.sample, frame.batches, lambda _: frame.rows, data)
-    else:
-        paths = as_paths(data)
-        source = open_memory(data) if paths is None else _open_files(paths, options, output)
-        if source is None:
-            return None
-        reads = partial(first_rows, source), partial(_batches, source)
-        second = SecondTable(source.schema, *reads, partial(_count, source), data, source)
+        return None if second.is_empty() else second
+    if (paths := as_paths(data)) is None:
+        return _table_of(open_memory(data), data)
+    listing = list_input(paths)
+    return _table_of(_open_files(listing, listing.files, options), data)
+
+
+def _table_of(source: Source, given: Any) -> SecondTable | None:
+    reads = partial(first_rows, source), partial(_batches, source), partial(_count, source)
+    second = SecondTable(source.schema, *reads, given, source)
     return None if second.is_empty() else second
 
 
-def _open_files(paths: list[str], options: ReadOptions, output: str | None) -> Source | None:
+def _open_apart(listing: Listing, files: Sequence[File], options: ReadOptions) -> list[Source]:
+    """The files as one source. If they do not fit together, each half is opened on its own."""
+    try:
+        return [_open_files(listing, files, options)]
+    except EmptyFiles:
+        if len(files) == len(listing.files):
+            raise
+        return []
+    except InputError:
+        if len(files) < 2:
+            raise
+    halves = files[: len(files) // 2], files[len(files) // 2 :]
+    return [source for half in halves for source in _open_apart(listing, half, options)]
+
+
+def _open_files(listing: Listing, files: Sequence[File], options: ReadOptions) -> Source:
     """Open the files by detection, and only if that fails with the options for the main input.
 
     Options such as --format describe the main input, and a second table is often in another format.
     """
-    listing = list_input(paths) if output is None else _listing_without(paths, output)
-    # A folder may be empty if it is to hold the output, or is the output of an empty batch.
-    if not listing.files and all(
-        (output and holds(path, output)) or exists(f"{path}/{SUCCESS}") for path in paths
-    ):
-        return None
     try:
         detected = replace(
             options, format=None, encoding=None, delimiter=None, header=None, quotes=None
         )
-        return open_files(listing, listing.files, detected)
+        return open_files(listing, files, detected)
     except InputError:
-        return open_files(listing, listing.files, options)
+        return open_files(listing, files, options)
 
 
 def _listing_without(paths: list[str], output: str) -> Listing:
     """The listing of `paths`, without what an earlier try of this run wrote to `output`."""
-    listing = list_input([path for path in paths if not holds(path, output) or exists(path)])
+    new = [path for path in paths if holds(path, output) and not exists(path)]
+    for path in new:
+        message = f"--away-from: {path} does not exist yet, so this is taken for its first batch."
+        warnings.warn(message, DiversityWarning, stacklevel=2)
+    listing = list_input([path for path in paths if path not in new])
     for table in listing.tables:
         if holds(table.root, output):
             raise InputError(

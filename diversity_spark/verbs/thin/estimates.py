@@ -47,13 +47,14 @@ def kept_at(thinned: ThinnedDataset, radii: Sequence[float], seed: int) -> np.nd
     settings = SweepSettings(radii[-1], True, summary.dataset.memory)
     is_leak = gaps_to_away(probes, thinned.away, settings)[:, None] < radii
     logs = np.log(np.clip(np.mean(firsts * ~is_leak, axis=0) * factors, 0.1 / rows, 1))
-    own, kept = list(radii).index(facts["min_distance"]), rows - facts["rows_dropped"]
+    own, kept = list(radii).index(facts["min_distance"]), thinned.net_rows
     error = logs[own] - np.log(max(kept, 0.1) / rows)
     logs -= error * np.minimum((logs - _NEARLY_ALL) / (logs[own] - _NEARLY_ALL), 1)
     counts = np.minimum(np.rint(rows * np.exp(logs)), rows)
     counts[:own], counts[own] = np.maximum(counts[:own], kept), kept
-    # Rows that --invalid keep keeps are the same at every radius.
-    return np.asarray(np.minimum.accumulate(counts) + facts["rows_kept"] - kept)
+    counts = np.minimum.accumulate(counts) + summary.invalid_rows_kept
+    counts[own] = facts["rows_kept"]
+    return np.asarray(counts)
 
 
 def _greedy_factors(sample: Block, first_shares: np.ndarray) -> np.ndarray:

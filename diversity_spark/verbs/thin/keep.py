@@ -82,8 +82,8 @@ def most_kept(summary: InputSummary, options: Options) -> int:
     wanted = count_of(options.keep, usable + invalid)
     if wanted - invalid < min(usable, 1):
         raise InputError(
-            f"--keep comes to {wanted:,} rows, but --invalid keep keeps {invalid:,} with no usable "
-            "point, which leaves no room. Raise --keep, or give --invalid skip."
+            f"--keep comes to {wanted:,} rows, but --invalid keep keeps {invalid:,} unusable "
+            "rows, which leaves no room. Raise --keep, or give --invalid skip."
         )
     return wanted - invalid
 

@@ -57,7 +57,7 @@ class ThinnedDataset:
 
     `sources` yield every usable row, as KEPT or as DROPPED. `away` are the --away-from tables, and
     `away_id` is the type of the column that names their rows, if there is to be one. `facts` are
-    entries for the report.
+    entries for the report. The last net kept `net_rows`, of which `--keep` may have dropped some.
     """
 
     input_summary: InputSummary
@@ -65,6 +65,7 @@ class ThinnedDataset:
     away: Sequence[AwayTable]
     away_id: pa.DataType | None
     facts: dict[str, Any]
+    net_rows: int = 0
 
 
 def thin_dataset(dataset: Dataset, options: Options, watch: Stopwatch) -> ThinnedDataset:
@@ -96,7 +97,7 @@ def thin_dataset(dataset: Dataset, options: Options, watch: Stopwatch) -> Thinne
     settings = replace(builder.settings, radius=radius or final.net.radius)
     outcome = outcome_of(final, leaks, settings, builder.regions_by_round, options, watch)
     facts = facts_of(summary, outcome, options)
-    return ThinnedDataset(summary, final.sources(), leaks.tables, away_id, facts)
+    return ThinnedDataset(summary, final.sources(), leaks.tables, away_id, facts, final.net.kept)
 
 
 @dataclass(frozen=True, eq=False)

@@ -65,7 +65,11 @@ class ResultRows:
             sources = self.join.labelled(sources, self._open([added.id]), added.id)
         tables = partial(_rows_of, self._open(None), self.join.locations, added)
         schema = added.schema(self.input.schema) if added else pa.schema([])
-        return LazyRows(self.join.with_decisions(sources), tables, self.input, schema)
+        # Text with no rows does not show its types, and a guess would clash with other batches.
+        is_text = all(map(pa.types.is_string, self.input.schema.types))
+        has_types = bool(len(self.join.locations.sizes)) or not is_text
+        shards = self.join.with_decisions(sources)
+        return LazyRows(shards, tables, self.input, schema, has_types=has_types)
 
     def positions(self, only_kept: bool = False) -> np.ndarray:
         """The rows' positions in the input, in rising order.

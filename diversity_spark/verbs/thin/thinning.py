@@ -167,7 +167,7 @@ class Thinning(Result):
         if not self.report.get("mark"):
             return self.rows
         marks = self.rows[IS_KEPT]
-        return self.rows[marks] if hasattr(self.rows, "iloc") else self.rows.filter(marks)
+        return self.rows[marks] if hasattr(type(self.rows), "iloc") else self.rows.filter(marks)
 
     def __repr__(self) -> str:
         keys = ("rows_read", "rows_kept", "min_distance", "separation_is_exact")

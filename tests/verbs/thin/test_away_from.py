@@ -23,6 +23,7 @@ from tests.verbs.thin.test_promises import table_of
 TABLES, INPUT, HALO = "the tables are broadcast", "the input is broadcast", "halo rows"
 # For each way: the rows of the input and of --away-from, and how many rows fit half of the memory.
 WAYS = {TABLES: (150, 30, 10_000), INPUT: (12, 400, 40), HALO: (150, 170, 25)}
+NEAR = {"features": "x", "min_distance": 1}
 
 
 @pytest.fixture(autouse=True)
@@ -186,6 +187,7 @@ def test_ten_batches_in_turn_keep_both_promises_for_their_union(width, memory):
     radius = np.quantile(pdist(rows), 0.002)
     options = {"features": "v", "min_distance": radius, "id": "n", "away_id": "n", "memory": memory}
     dropped = []
+    os.mkdir("kept")
     for week, own in enumerate(np.split(np.arange(1500), 10)):
         batch, output = table_of(rows[own], n=own), f"kept/week={week}"
         dropped.append(thin(batch, away_from="kept", output=output, **options).dropped)
@@ -207,6 +209,15 @@ def test_a_batch_that_is_run_again_does_not_meet_its_own_output(away):
         thinned = thin({"x": [5.5, 9]}, away_from=away, output="kept/week=2", **options)
         assert (thinned.report["away_from"], thinned.indices.tolist()) == (2, [1])
     assert sorted(pq.read_table("kept")["x"].to_pylist()) == [0, 5, 9]
+
+
+def test_batches_may_differ_in_their_other_columns():
+    os.mkdir("kept")
+    others = [{"n": [1]}, {"n": ["one"]}, {"n": [1], "more": [2]}, {}, {"n": [1]}]
+    for week, columns in enumerate(others):
+        thin({"x": [5.0 * week], **columns}, output=f"kept/week={week}", **NEAR)
+    leaks = thin({"x": np.arange(0.0, 30, 5)}, away_from="kept", away_id="week", **NEAR).dropped
+    assert leaks["away_id"].to_pylist() == [0, 1, 2, 3, 4]
 
 
 def test_outputs_that_would_harm_the_away_from_rows_are_refused():

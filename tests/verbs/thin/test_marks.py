@@ -59,6 +59,7 @@ def empty_file(name, text):
 
 
 VECTORS = pa.schema([("name", pa.string()), ("v", pa.list_(pa.float32()))]).empty_table()
+TEXTS = ("a header", "no bytes")
 EMPTY_INPUTS = {
     "array": lambda: np.empty((0, 3)),
     "list": list,
@@ -75,13 +76,16 @@ EMPTY_INPUTS = {
 @pytest.mark.parametrize("threshold", [{"min_distance": 1}, {"keep": "10%"}])
 def test_an_empty_batch_gives_an_empty_partition_that_later_batches_can_read(kind, threshold):
     options = {"away_from": "kept", "report": ["r.json", "r.html"], "overwrite": True}
-    thin(ROWS.dropna(), features="x", min_distance=1, output="kept/week=2", **options)
+    with pytest.warns(UserWarning, match="kept does not exist yet"):
+        thin(ROWS.dropna(), features="x", min_distance=1, output="kept/week=2", **options)
     empty = thin(
         EMPTY_INPUTS[kind](), output="kept/week=1", dropped="gone.csv", **threshold, **options
     )
     assert (len(empty.rows), len(empty.dropped), empty.report["rows_read"]) == (0, 0, 0)
     assert Path("kept/week=1/_SUCCESS").exists()
     assert "<h1>0 of 0 rows kept</h1>" in Path("r.html").read_text()
+    if kind in TEXTS:
+        assert pq.read_table("kept")["x"].to_pylist() == [0, 5, 9]
     for away, kept in (("kept", [1]), ("kept/week=1", [0, 1])):
         later = thin({"x": [0.1, 20]}, features="x", min_distance=1, away_from=away)
         assert later.indices.tolist() == kept

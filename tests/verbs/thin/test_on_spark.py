@@ -119,6 +119,8 @@ def test_a_dataframe_against_a_large_dataframe_and_files_that_only_the_driver_se
     frame, away = (spark.createDataFrame(each).coalesce(1) for each in (TABLE, AWAY[:150]))
     thinned = thin(frame, away_from=[away, path], min_distance=0.03, memory="8k", **MARKS)
     check_marks(thinned.rows.toPandas(), 0.03)
+    again = thin(TABLE, features="x,y", away_from=thinned, min_distance=0, leaks_only=True).report
+    assert again["rows_leaked"] == thinned.report["rows_kept"]
     local = thin(TABLE, away_from=[away, path], min_distance=0.03, memory="8k", **MARKS)
     assert local.report["engine"] == "local"
     check_marks(local.rows, 0.03)
