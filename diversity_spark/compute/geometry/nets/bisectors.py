@@ -42,7 +42,8 @@ _BAND_ROWS = 1024
 # No two projections are farther apart than this, and float32 can hold it.
 _LONGEST_REACH = 1e30
 # The cells are first tried on one query in this many, which leaves a little too few of the pairs.
-_TRIAL_STRIDE = 8
+# A search so large that they pay with this share left hardly feels their cost, and needs no trial.
+_TRIAL_STRIDE, _UNTRIED_SHARE = 8, 2 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,14 +62,15 @@ class Bisectors:
     def of(cls, queries: Projected, reach: float, most_share: float) -> "Bisectors | None":
         """The cells for a search whose near points have projections at most `reach` apart.
 
-        Returns None if they would leave more than `most_share` of the pairs among the queries.
+        Returns None if a trial leaves more than `most_share` of the pairs among the queries.
         """
         points, tried = queries.points, slice(None, None, _TRIAL_STRIDE)
         centers = centers_for(points, min(math.isqrt(len(points)), _MOST_CELLS))
         assert isinstance(centers, Dense)
-        sample = Projected(points.take(tried), queries.errors[tried])
-        if cls._around(centers, sample, reach)._listed(sample)[1] > most_share:
-            return None
+        if most_share < _UNTRIED_SHARE:
+            sample = Projected(points.take(tried), queries.errors[tried])
+            if cls._around(centers, sample, reach)._listed(sample)[1] > most_share:
+                return None
         return cls._around(centers, queries, reach)
 
     @classmethod
