@@ -232,8 +232,10 @@ def holds(path: str, inner: str) -> bool:
 
 def exists(path: str) -> bool:
     """Whether there is a file or a folder at `path`, or a match if it is a glob."""
-    path = absolute(path)
+    storage, inner = filesystem(path := absolute(path))
     with reading(path):
+        if not glob.has_magic(path):  # A folder need not be listed.
+            return bool(storage.get_file_info(inner).type != fs.FileType.NotFound)
         return (_local_files(path) if is_local(path) else _remote_files(path)) is not None
 
 

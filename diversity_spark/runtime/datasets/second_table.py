@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -133,13 +133,13 @@ def _open_files(listing: Listing, files: Sequence[File], options: ReadOptions) -
 
     Options such as --format describe the main input, and a second table is often in another format.
     """
-    try:
-        detected = replace(
-            options, format=None, encoding=None, delimiter=None, header=None, quotes=None
-        )
-        return open_files(listing, files, detected)
-    except InputError:
-        return open_files(listing, files, options)
+    detected = replace(
+        options, format=None, encoding=None, delimiter=None, header=None, quotes=None
+    )
+    if detected != options:
+        with suppress(InputError):
+            return open_files(listing, files, detected)
+    return open_files(listing, files, options)
 
 
 def _listing_without(paths: list[str], output: str) -> Listing:
