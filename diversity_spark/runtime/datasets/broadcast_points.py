@@ -124,9 +124,14 @@ def read_second_table(
     sum(tallies, Tally()).report_skipped(what=what)
 
 
+def part_bytes(memory: int) -> int:
+    """The size of a broadcast part, for a task that may hold `memory` bytes."""
+    return min(_PART_BYTES, memory // 4)
+
+
 def share_points(blocks: Iterable[Block], broadcasts: Broadcasts, memory: int) -> BroadcastPoints:
     """Broadcast the points of `blocks`. The driver reads them one part at a time."""
     shared = BroadcastPoints()
-    for block in reblock(filter(len, blocks), min(_PART_BYTES, memory // 4)):
+    for block in reblock(filter(len, blocks), part_bytes(memory)):
         shared = shared.plus(block.points, broadcasts)
     return shared

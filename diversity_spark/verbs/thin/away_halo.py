@@ -17,7 +17,7 @@ from diversity_spark.compute.block import Block, join
 from diversity_spark.compute.labels import split_by_label
 from diversity_spark.runtime.datasets.passes import BLOCK_BYTES
 from diversity_spark.runtime.engines.shards import Item, Producer, Shards, leading
-from diversity_spark.verbs.thin.away_tables import AwayTable
+from diversity_spark.verbs.thin.away_tables import AwayTable, positions_within
 from diversity_spark.verbs.thin.input_summary import RowLocations
 from diversity_spark.verbs.thin.near_rows import nearest_halo_rows
 from diversity_spark.verbs.thin.region_tasks import (
@@ -69,9 +69,8 @@ def likely_halo(
 def _route_codes(
     round_: Round, read: Producer[Item, MarkedBlock], shard: int, items: Iterator[Item]
 ) -> Iterator[tuple[int, MarkedBlock]]:
-    everywhere = np.ones(round_.regions.count, np.bool_)
     for _, block in read(shard, items):
-        yield from round_.copies(RowState.HALO, block, np.arange(len(block)), everywhere)
+        yield from round_.copies_of_all(RowState.HALO, block)
 
 
 def _ask(
@@ -95,7 +94,7 @@ def _route_requests(
     ids: range, locations: RowLocations, region: int, items: Iterator[Block]
 ) -> Iterator[tuple[int, Block]]:
     for asked in items:
-        asked = asked.take(np.flatnonzero((asked.ids >= ids.start) & (asked.ids < ids.stop)))
+        asked = asked.take(positions_within(ids, asked.ids))
         for shard, rows in split_by_label(locations.shards_of(asked.ids)):
             yield shard, asked.take(rows)
 

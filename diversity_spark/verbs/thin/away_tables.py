@@ -10,6 +10,7 @@ from functools import partial
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from diversity_spark.common.options import Options, ReadOptions, Resources
@@ -18,7 +19,7 @@ from diversity_spark.io.features import Features, find_column
 from diversity_spark.io.features.kinds import plain
 from diversity_spark.io.formats.file_source import FileSource
 from diversity_spark.io.formats.files import file_at, is_local
-from diversity_spark.runtime.datasets.broadcast_points import features_of
+from diversity_spark.runtime.datasets.broadcast_points import features_of, part_bytes
 from diversity_spark.runtime.datasets.dataset import Dataset, Input, Open
 from diversity_spark.runtime.datasets.reading import OFFSET_BITS, BlockReader, Stretch
 from diversity_spark.runtime.datasets.second_table import SecondTable, open_second_tables
@@ -29,9 +30,6 @@ from diversity_spark.runtime.engines.local import ThreadShards
 from diversity_spark.runtime.engines.shards import Producer, Shards
 from diversity_spark.verbs.thin.input_summary import RowCounts, RowLocations, read_blocks
 from diversity_spark.verbs.thin.region_tasks import FIRST_AWAY_ID
-
-# The most bytes of a broadcast part, which a task holds at once.
-_PART_BYTES = 64 * 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +65,11 @@ class AwayTable:
     def block_reader(self, nbytes: int) -> Producer[Any, Block]:
         """The function with which a task reads one of the `shards` in blocks of `nbytes`."""
         return partial(read_blocks, self.open, self.reader, nbytes)
+
+
+def positions_within(id_range: range, ids: np.ndarray) -> np.ndarray:
+    """The positions of the `ids` that lie in `id_range`."""
+    return np.flatnonzero((ids >= id_range.start) & (ids < id_range.stop))
 
 
 def locations_of(tables: Sequence[AwayTable]) -> RowLocations:
@@ -204,7 +207,7 @@ def _broadcast_parts(
                 writer.write_batch(batch)
             part.append(sink.getvalue())
             rows, nbytes = rows + len(batch), nbytes + part[-1].size
-        if part and (batch is None or nbytes >= min(_PART_BYTES, memory // 4)):
+        if part and (batch is None or nbytes >= part_bytes(memory)):
             yield first, broadcasts.put(part, nbytes)
             part, first, nbytes = [], rows, 0
 

@@ -74,6 +74,11 @@ class DistributedNet:
     by_state: StatsByState
     sampling: Sampling
 
+    @classmethod
+    def of(cls, radius: float, outputs: list[RoundOutput], sampling: Sampling) -> "DistributedNet":
+        by_state = {each: _merged(sampling, outputs, each) for each in RowState}
+        return cls(radius, outputs, by_state, sampling)
+
     def without_rows(self) -> "DistributedNet":
         """The net with only its stats."""
         return replace(self, outputs=[])
@@ -135,8 +140,7 @@ def build_net(
             halo_rows, halo = [_kept_near_pending(round_, output, label)], NO_ROWS
         elif pending.rows:
             halo_rows = [output.rows(RowState.KEPT)]
-    by_state = {each: _merged(sampling, outputs, each) for each in RowState}
-    return DistributedNet(settings.radius, outputs, by_state, sampling)
+    return DistributedNet.of(settings.radius, outputs, sampling)
 
 
 def keep_pending(rows: MarkedShards, settings: SweepSettings, sampling: Sampling) -> DistributedNet:
@@ -146,8 +150,7 @@ def keep_pending(rows: MarkedShards, settings: SweepSettings, sampling: Sampling
     router = partial(_with_stats, step, sampling.for_one_of(shards.count), settings, None)
     kept = shards.exchange(router, shards.count, label)
     output = RoundOutput(kept, dict(chain(*kept.collect(_stats_in, label))), None, None)
-    by_state = {each: _merged(sampling, [output], each) for each in RowState}
-    return DistributedNet(0.0, [output], by_state, sampling)
+    return DistributedNet.of(0.0, [output], sampling)
 
 
 def _keep_where_they_are(
@@ -276,10 +279,9 @@ def _kept_near_pending(round_: Round, output: RoundOutput, label: str) -> Marked
 def _ask(
     round_: Round, shard: int, items: Iterator[OutputItem]
 ) -> Iterator[tuple[int, MarkedBlock]]:
-    everywhere = np.ones(round_.regions.count, np.bool_)
     blocks = (item.block for item in blocks_in_states((RowState.PENDING,), shard, items))
     for block in reblock(blocks, round_.routed_bytes):
-        yield from round_.copies(RowState.ASKING, block, np.arange(len(block)), everywhere)
+        yield from round_.copies_of_all(RowState.ASKING, block)
 
 
 def _answer(round_: Round, shard: int, items: Iterator[OutputItem]) -> Iterator[MarkedBlock]:

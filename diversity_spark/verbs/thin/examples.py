@@ -12,7 +12,7 @@ from diversity_spark.io.formats.arrow_types import concat_rows
 from diversity_spark.report.terminal import cell_text
 from diversity_spark.runtime.datasets.splits import SplitInput
 from diversity_spark.runtime.engines.shards import Item, Producer
-from diversity_spark.verbs.thin.away_tables import AwayTable, locations_of
+from diversity_spark.verbs.thin.away_tables import AwayTable, locations_of, positions_within
 from diversity_spark.verbs.thin.decisions import (
     DecisionJoin,
     Decisions,
@@ -68,7 +68,7 @@ def away_rows(tables: Sequence[AwayTable], ids: np.ndarray, only_id: bool = Fals
     """A few --away-from rows, in the order of `ids`: whole, or with only their --away-id."""
     (wanted, order), found = np.unique(ids, return_inverse=True), []
     for table in tables:
-        if len(own := wanted[(wanted >= table.id_range.start) & (wanted < table.id_range.stop)]):
+        if len(own := wanted[positions_within(table.id_range, wanted)]):
             columns = [table.id] if only_id and table.id else None
             join = DecisionJoin(table.on_driver or table.shards, table.locations)
             rows = join.fetch(table.opener(columns), own)

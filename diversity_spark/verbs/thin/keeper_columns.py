@@ -13,7 +13,7 @@ from diversity_spark.runtime.datasets.added_columns import distance_columns
 from diversity_spark.runtime.datasets.dataset import Open
 from diversity_spark.runtime.datasets.row_types import as_type
 from diversity_spark.runtime.engines.shards import Item, Producer
-from diversity_spark.verbs.thin.away_tables import AwayTable, locations_of
+from diversity_spark.verbs.thin.away_tables import AwayTable, locations_of, positions_within
 from diversity_spark.verbs.thin.decisions import (
     NOBODY,
     DecisionJoin,
@@ -107,9 +107,8 @@ def _with_keepers(
 ) -> Iterator[Decisions]:
     """The decisions whose keepers have one of these `ids`."""
     for decisions in read(shard, items):
-        keepers = decisions.keepers
-        assert keepers is not None
-        if len(own := np.flatnonzero((keepers >= ids.start) & (keepers < ids.stop))):
+        assert decisions.keepers is not None
+        if len(own := positions_within(ids, decisions.keepers)):
             yield decisions.take(own)
 
 

@@ -204,6 +204,11 @@ class Round:
             for target, sent in self.codes.encode(part, reached):
                 yield from _sent_to(target, as_items(row_state, sent, self.settings))
 
+    def copies_of_all(self, row_state: RowState, block: Block) -> Iterator[tuple[int, MarkedBlock]]:
+        """`copies` of every row of `block`, for every region in its reach."""
+        everywhere = np.ones(self.regions.count, np.bool_)
+        return self.copies(row_state, block, np.arange(len(block)), everywhere)
+
     def may_be_near(
         self, block: Block, copies: Iterable[Block], any_score: bool, rows: np.ndarray | None = None
     ) -> np.ndarray:
