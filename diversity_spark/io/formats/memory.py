@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from diversity_spark.common.errors import InputError
 from diversity_spark.common.result import Result
+from diversity_spark.compute.kernels.hashing import hash_bytes
 from diversity_spark.compute.numpy_bridge import to_arrow
 from diversity_spark.io.formats import arrow_types
 from diversity_spark.io.formats.arrow_types import Hints
@@ -108,12 +109,12 @@ class MemorySource(Source):
         return replace(self, data=_copy(self.data), is_mutable=False)
 
     def checksum(self) -> int:
-        """A CRC-32 of the data, which tells whether it has been changed in place."""
+        """A hash of the data, which tells whether it has been changed in place."""
         parts, crc = iter(_buffers(self.data)), 0
         with ThreadPoolExecutor(_CHECKSUM_THREADS) as pool:
             # A part may be a copy, so only a few are held at a time.
             while some := list(islice(parts, 2 * _CHECKSUM_THREADS)):
-                crc = zlib.crc32(np.array(list(pool.map(zlib.crc32, some))).data, crc)
+                crc = zlib.crc32(np.array(list(pool.map(hash_bytes, some))).data, crc)
         return crc
 
 

@@ -19,6 +19,7 @@ from diversity_spark.compute.geometry.products import is_wide
 from diversity_spark.compute.geometry.screens import Gaps, dense
 from diversity_spark.compute.geometry.several_nearest import likely_nearest, several_nearest
 from diversity_spark.compute.geometry.sum_bounds import may_sum_above
+from diversity_spark.compute.kernels.hashing import hash_bytes
 from diversity_spark.compute.metrics.points import Dense, Points
 from diversity_spark.io.formats import parquet_pages
 from diversity_spark.runtime.warmup.jobs import BITS, PointType, WarmupJob
@@ -41,7 +42,7 @@ def run_job(kind: PointType, job: WarmupJob) -> None:
 
 
 def _call_tuned_kernels(points: Points) -> None:
-    """Call the kernels that only a long run reaches, or only a run that reads a large file."""
+    """Call the kernels that only a long run reaches, or only a run on a large input."""
     if isinstance(points, Dense):
         # A run takes these up after much work, as `pairwise.worth_compiling` decides.
         pairwise_tiles.fill(points, points, np.empty((len(points), len(points))), add=False)
@@ -53,6 +54,7 @@ def _call_tuned_kernels(points: Points) -> None:
         farthest_later(points)
     # The kernel of the Parquet reader. The bytes encode one run of a single 0.
     parquet_pages.decode_runs(b"\x02\x00", bits=1, count=1)
+    hash_bytes(bytes(8))
 
 
 if __name__ == "__main__":
