@@ -14,7 +14,7 @@ from diversity_spark.compute.geometry.pairwise import measure_pairs
 from diversity_spark.compute.geometry.products import is_wide
 from diversity_spark.compute.metrics.points import Points, to_common_layout
 from diversity_spark.runtime.datasets.reblocking import reblock
-from diversity_spark.verbs.thin.voronoi import CELLS
+from diversity_spark.verbs.thin.voronoi import CELLS, HASH
 
 
 @dataclass(frozen=True)
@@ -110,10 +110,9 @@ def sweep_block(
     progress: Callable[[int], None] | None = None,
 ) -> np.ndarray:
     """`sweep` over the block's points, within their groups, and with any cells that they have."""
-    groups, cells = block.tags.get(GROUP), block.tags.get(CELLS)
-    return sweep(
-        block.points, settings.radius, states, order, groups, settings.exact, progress, cells
-    )
+    groups, cells, hashes = map(block.tags.get, (GROUP, CELLS, HASH))
+    radius, exact = settings.radius, settings.exact
+    return sweep(block.points, radius, states, order, groups, exact, progress, cells, hashes)
 
 
 def gaps_to_keepers(

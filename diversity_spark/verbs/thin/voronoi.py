@@ -13,20 +13,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from diversity_spark.algorithms.objectives.mst import spanning_tree
 from diversity_spark.compute.block import Block
 from diversity_spark.compute.geometry.k_means import k_means
 from diversity_spark.compute.geometry.nets.inverted_file import UNLISTED, list_cells
 from diversity_spark.compute.geometry.nets.states import OPEN
 from diversity_spark.compute.geometry.nets.sweep import sweep
-from diversity_spark.compute.geometry.pairwise import distance_lookup
 from diversity_spark.compute.geometry.point_hashes import point_hashes
+from diversity_spark.compute.geometry.several_nearest import likely_nearest
 from diversity_spark.compute.identity import scramble
 from diversity_spark.compute.labels import split_by_label
 from diversity_spark.compute.metrics.points import Points
 
 # The tag that lists a row's nearest cells, as `inverted_file.list_cells` gives them.
 CELLS = "cells"
+# The tag that holds the hash of a row's point, if its cell was made from that.
+HASH = "hash"
 
 # The number of centers: at least this many in all, and this many for each region. More centers put
 # fewer rows in a cell, but every row is compared with every center.
@@ -40,6 +41,9 @@ _ROUNDS, _ROWS_PER_CENTER = 3, 6
 # The rows of the sample that are kept apart for cutting regions: this share, and this many for each
 # region. The rows that the centers come from would make each cell seem fuller than it is.
 _CUT_SHARE, _CUT_ROWS_PER_REGION = 0.25, 24
+# In the order of cells, a cell is linked to this many nearest ones, and its pull on them fades to
+# this share with each later cell. Half or twice the links, or the fading, do nearly as well.
+_LINKS, _FADING = 16, 0.97
 # A cell of hashes is divided only if it has more than this share of a region's rows.
 _LARGEST_WHOLE_CELL = 0.25
 _LAST_ID = np.iinfo(np.int64).max
@@ -70,7 +74,7 @@ class VoronoiCells:
             centers = k_means(sample.points.take(order[:used]), centers, _ROUNDS)
         else:
             used = most
-        cells = cls(_along_tree(centers), margin)
+        cells = cls(_neighbours_together(centers), margin)
         return cells, cells.tagged(sample.take(order[used:]))
 
     def tagged(self, block: Block) -> Block:
@@ -80,9 +84,10 @@ class VoronoiCells:
 
 
 def with_hashed_cells(block: Block) -> Block:
-    """The block with the tag `CELLS`, by which all copies of a point are in one cell."""
-    cells = (point_hashes(block.points) % np.uint64(UNLISTED)).astype(np.uint16)
-    return replace(block, tags={**block.tags, CELLS: cells[:, None]})
+    """The block with the tags `HASH` and `CELLS`. All copies of a point are in one cell."""
+    hashes = point_hashes(block.points)
+    cells = (hashes % np.uint64(UNLISTED)).astype(np.uint16)
+    return replace(block, tags={**block.tags, HASH: hashes, CELLS: cells[:, None]})
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,8 +160,19 @@ def _net_of(points: Points, radius: float) -> Points:
     return points.take(everyone[sweep(points, radius, states, everyone) < 0])
 
 
-def _along_tree(points: Points) -> Points:
-    """The points as a minimum spanning tree reaches them, so that neighbours tend to be near."""
-    everyone = np.arange(len(points))
-    tree = spanning_tree(distance_lookup(points), everyone, np.zeros(len(points)))
-    return points.take(tree.members)
+def _neighbours_together(centers: Points) -> Points:
+    """The `centers` in an order that puts most of a row's nearest cells into the same few regions.
+
+    The next center is the one with the largest share of its links to those just before it.
+    """
+    nearest = likely_nearest(centers, centers, _LINKS)[0]
+    own = np.repeat(np.arange(len(centers)), nearest.shape[1])
+    starts, ends = np.r_[own, nearest.ravel()], np.r_[nearest.ravel(), own]
+    linked = [ends[links] for _, links in split_by_label(starts)]
+    shares, pulls, order = 1 / np.bincount(starts), np.zeros(len(centers)), []
+    for _ in linked:
+        order.append(last := int(pulls.argmax()))
+        pulls *= _FADING
+        pulls[last] = -np.inf
+        np.add.at(pulls, linked[last], shares[linked[last]])
+    return centers.take(np.array(order))

@@ -10,7 +10,7 @@ from diversity_spark import farthest_first, thin
 from diversity_spark.compute.block import Block
 from diversity_spark.compute.metrics import METRICS
 from diversity_spark.compute.metrics.points import Dense, usable_points
-from diversity_spark.verbs.thin import pipeline
+from diversity_spark.verbs.thin import pipeline, voronoi
 from diversity_spark.verbs.thin.regions import Regions, cells_for_regions
 from tests.algorithms import plain
 from tests.compute.geometry.test_sweep import topics
@@ -42,6 +42,26 @@ def test_near_rows_meet_though_each_is_sent_to_few_of_many_regions():
     needed = {((row + 6000) % 12_000, region) for row, region in own}
     assert len(needed - set(own)) > 0.05 * len(block)
     assert len(needed - set(reached)) < 0.002 * len(block)
+
+
+def test_the_order_of_cells_spares_halo_rows(monkeypatch):
+    block = block_of(topics(np.random.default_rng(0), 12_000, 24, spread=0.6))
+
+    def halo_rows():
+        regions, tagged = by_cells(block, 2, 16)
+        return len(pairs_of(regions.within_reach(tagged))) - len(block)
+
+    ordered = halo_rows()
+    monkeypatch.setattr(voronoi, "_neighbours_together", lambda centers: centers)
+    assert 0 < ordered < 0.4 * halo_rows()
+
+
+@pytest.mark.parametrize("count", [1, 2, 17, 300])
+@pytest.mark.parametrize("width", [3, 48])
+def test_the_order_of_cells_has_each_center_once(count, width):
+    centers = block_of(np.random.default_rng(0).standard_normal((count, width))).points
+    ordered = voronoi._neighbours_together(centers)
+    assert sorted(ordered.values.tolist()) == sorted(centers.values.tolist())
 
 
 @pytest.mark.parametrize("noise", [0, 1e-3])

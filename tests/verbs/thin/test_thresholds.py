@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from diversity_spark import InputError, select, thin
-from diversity_spark.compute.geometry.nets import copies
+from diversity_spark.compute.geometry.nets import sweep
 from diversity_spark.compute.metrics import METRICS
-from diversity_spark.verbs.thin import distributed_net, pipeline
+from diversity_spark.verbs.thin import distributed_net, pipeline, voronoi
 from tests.algorithms import plain
 from tests.verbs.thin.promises import greedy
 from tests.verbs.thin.test_promises import table_of
@@ -63,9 +63,12 @@ def test_only_the_very_same_point_is_a_copy(options):
         select(rows, **options)
 
 
-def test_points_with_one_hash_are_still_told_apart(monkeypatch):
-    monkeypatch.setattr(copies, "point_hashes", lambda points: np.zeros(len(points), np.uint64))
-    assert thin(np.arange(90.0)[:, None] % 30, min_distance=0).indices.tolist() == list(range(30))
+@pytest.mark.parametrize("memory", ["256m", "1k"])
+def test_points_with_one_hash_are_still_told_apart(memory, monkeypatch):
+    for module in (sweep, voronoi):
+        monkeypatch.setattr(module, "point_hashes", lambda points: np.zeros(len(points), np.uint64))
+    thinned = thin(np.arange(90.0)[:, None] % 30, min_distance=0, memory=memory)
+    assert thinned.indices.tolist() == list(range(30))
 
 
 @pytest.mark.parametrize("memory", ["256m", "4k"])

@@ -5,7 +5,6 @@ import sys
 import numpy as np
 
 from diversity_spark.compute.geometry.nets.states import KEPT, UNDECIDED, outcome
-from diversity_spark.compute.geometry.point_hashes import point_hashes
 from diversity_spark.compute.kernels.hashing import MULTIPLIER
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.kernels.simd import prefetch
@@ -22,11 +21,16 @@ _AHEAD = 16
 
 
 def sweep_copies(
-    points: Points, order: np.ndarray, groups: np.ndarray, states: np.ndarray, keepers: np.ndarray
+    points: Points,
+    hashes: np.ndarray,
+    order: np.ndarray,
+    groups: np.ndarray,
+    states: np.ndarray,
+    keepers: np.ndarray,
 ) -> None:
     """Do what `sweep.sweep` does at the radius `COPIES`, into `states` and `keepers`."""
     # Two rows with the same point have the same hash only if they have the same group too.
-    hashes = (point_hashes(points) + groups.astype(np.uint64)) * MULTIPLIER
+    hashes = (hashes + groups.astype(np.uint64)) * MULTIPLIER
     bits = len(order).bit_length() + 1
     homes = (hashes[order] >> np.uint64(64 - bits)).astype(np.int64)
     _sweep(points.view, order, hashes, homes, np.full(2**bits, -1), states, keepers)

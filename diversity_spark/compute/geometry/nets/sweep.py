@@ -38,6 +38,7 @@ from diversity_spark.compute.geometry.nets.states import (
     UNDECIDED,
     outcome,
 )
+from diversity_spark.compute.geometry.point_hashes import point_hashes
 from diversity_spark.compute.geometry.products import is_euclidean_like
 from diversity_spark.compute.kernels.jit import noalloc_kernel
 from diversity_spark.compute.metrics.distance import distance
@@ -65,12 +66,14 @@ def sweep(
     exact: bool = True,
     progress: Callable[[int], None] | None = None,
     cells: np.ndarray | None = None,
+    hashes: np.ndarray | None = None,
 ) -> np.ndarray:
     """Visit the points in `order` and update their int8 `states`. Returns their keepers, or -1.
 
     A point's keeper is an earlier kept point of its group that is nearer than `radius`. A sweep
     that is not `exact` may miss a keeper. `progress` is called with the number of points done.
-    `cells`, as from `inverted_file.list_cells`, may spare such a sweep finding its own.
+    `cells`, as from `inverted_file.list_cells`, may spare such a sweep finding its own. The
+    `point_hashes` spare a sweep for copies computing them.
     """
     keepers = np.full(len(points), -1)
     if not radius or not len(order):
@@ -78,7 +81,8 @@ def sweep(
         return keepers
     codes = np.zeros(len(points), np.int64) if groups is None else groups
     if radius == COPIES:
-        sweep_copies(points, order, codes, states, keepers)
+        hashes = point_hashes(points) if hashes is None else hashes
+        sweep_copies(points, hashes, order, codes, states, keepers)
         return keepers
     if spatial_hash.suits(points):
         spatial_hash.sweep_by_cells(points, order, codes, radius, states, keepers)
