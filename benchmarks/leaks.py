@@ -137,9 +137,11 @@ def _leaks_only(settings: Settings, turns: Path, row: Row) -> None:
 
 
 def _two_large_tables(settings: Settings, turns: Path, row: Row) -> None:
-    new, kept = map(str, generated.two_sentence_files(settings, turns, 2_500_000, 2_500_000))
-    ours = spark_run(settings, ROOT, [new], away_from=kept)
-    union = spark_run(settings, ROOT, [new, kept])
+    # The small runs take the same paths as the large ones, and so compile their kernels.
+    for rows, options in ((100_000, {"effort": "fast", "memory": "16m"}), (2_500_000, {})):
+        new, kept = map(str, generated.two_sentence_files(settings, turns, rows, rows))
+        ours = spark_run(settings, ROOT, [new], away_from=kept, **options)
+        union = spark_run(settings, ROOT, [new, kept], **options)
     leaked, missed = ours.report["rows_leaked"], ours.report["missed_leak_share"]
     disk = ours.disk / (os.path.getsize(new) + os.path.getsize(kept))
     result = f"{leaked:,} leaks, {missed:.2%} missed; {ours.memory / GB:.1f} GB; disk {disk:.1f}×"
