@@ -70,3 +70,7 @@ def test_spark_submit_on_one_core_gives_the_local_rows_within_max_result_size(tm
     same = {"objective": "max-sum", "partitions": 8, "effort": "fast", "algorithm": "three-round"}
     local = select(tmp_path / "in.npy", 64, **same)
     assert pq.read_table(tmp_path / "out.parquet").to_pylist() == local.rows.to_pylist()
+
+
+def test_a_local_session_does_not_compress_its_shuffles(spark):
+    assert spark.sparkContext.getConf().get("spark.shuffle.compress") == "false"

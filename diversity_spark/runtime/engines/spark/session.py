@@ -81,6 +81,9 @@ def start_session(master: str | None, memory: int = Resources.memory) -> "SparkS
         conf.setAppName("diversity-spark").set("spark.ui.showConsoleProgress", "false")
     if master:
         conf.setMaster(master)
+    if conf.get("spark.master", "").startswith("local"):
+        # Points hardly compress, and on one machine a shuffle crosses no network.
+        conf.setIfMissing("spark.shuffle.compress", "false")
     if not verbose:
         conf.setIfMissing("spark.log.level", "OFF")
     try:
