@@ -55,6 +55,13 @@ def use_bisectors(monkeypatch):
     return pairs
 
 
+@pytest.fixture(params=[64, 200, 1024])
+def any_leaf(request, monkeypatch):
+    """Small inputs are halved down to the plain loop, halved a few times, or not halved at all."""
+    monkeypatch.setattr(sweeping, "_SEARCHED_LEAF", request.param)
+
+
+@pytest.mark.usefixtures("any_leaf")
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize(
     ("metric", "width"),
@@ -88,6 +95,23 @@ def test_every_method_gives_the_plain_loops_states(metric, width, seed, monkeypa
     assert (turn[keepers[dropped]] < turn[dropped]).all()
 
 
+@pytest.mark.usefixtures("any_leaf")
+def test_a_point_whose_first_near_point_was_dropped_gets_the_next_kept_one():
+    # Each point is near the three before it, so the first of those is kept only one time in four.
+    rows, states = np.arange(600.0)[:, None] * np.full(25, 0.2), np.zeros(600, np.int8)
+    keepers = sweep(as_points(rows), 3.5, states, np.arange(600))
+    assert keepers.tolist() == [i - i % 4 if i % 4 else -1 for i in range(600)]
+
+
+def test_consecutive_points_are_compared_whatever_their_cells(monkeypatch):
+    monkeypatch.setattr(inverted_file, "_PAIRS_PER_CELL", 0)
+    rows, states = np.arange(600.0)[:, None] * np.full(25, 0.2), np.zeros(600, np.int8)
+    cells = (np.arange(600) % 4).astype(np.uint16)[:, None]
+    sweep(as_points(rows), 3.5, states, np.arange(600), exact=False, cells=cells)
+    assert np.flatnonzero(states == KEPT).tolist() == list(range(0, 600, 4))
+
+
+@pytest.mark.usefixtures("any_leaf")
 @pytest.mark.parametrize("skips_cells", [False, True])
 @pytest.mark.parametrize("width", [2, 30])
 @pytest.mark.parametrize(("scale", "stray"), [(1e-100, 1e-90), (1.0, 1e140), (1e120, 1e149)])
@@ -145,6 +169,7 @@ def test_no_cells_are_skipped_where_they_would_leave_most_pairs():
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
 def test_cells_miss_few_near_pairs_and_invent_none(metric, monkeypatch):
     monkeypatch.setattr(sweeping, "_PAIRS_FOR_CELLS", 0)
+    monkeypatch.setattr(sweeping, "_SEARCHED_LEAF", 64)
     monkeypatch.setattr(inverted_file, "_PAIRS_PER_CELL", 500)
     rows = topics(np.random.default_rng(1), 2000, 80)
     distances = cdist(rows, rows, "cityblock" if metric == "manhattan" else metric)

@@ -86,7 +86,8 @@ class InvertedFile:
         return cls(exact, numbers[cells[:, 0]], numbers[listed], len(occupied))
 
     def __call__(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-        if len(rows) * len(others) < _PAIRS_PER_CELL * self.count:
+        # A sweep searches only a few consecutive points among themselves, and those are often near.
+        if rows is others or len(rows) * len(others) < _PAIRS_PER_CELL * self.count:
             return all_pairs(self.exact, rows, others)
         cells = self.listed[others].ravel()
         listings = np.flatnonzero(cells < self.count)

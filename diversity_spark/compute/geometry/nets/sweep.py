@@ -47,6 +47,9 @@ from diversity_spark.compute.metrics.points import Dense, Points
 
 # Up to this many points are measured against each other one by one, which needs no search.
 _LEAF = 64
+# Up to this many dense points are not halved, since calling so many small searches would take
+# longer than their work. One search among them shows which pairs are still to be measured.
+_SEARCHED_LEAF = 1024
 # With fewer pairs for each point than these numbers, a projection and an inverted file cost more
 # than they save.
 _PAIRS_FOR_PROJECTION, _PAIRS_FOR_CELLS = 500, 4000
@@ -91,7 +94,7 @@ def sweep(
     if groups is not None:
         order = order[np.argsort(groups[order], kind="stable")]
         starts = np.r_[0, np.flatnonzero(groups[order][1:] != groups[order][:-1]) + 1, len(order)]
-    _sweep_short(points.view, order, starts, _LEAF, radius, states, keepers)
+    _sweep_short(points.view, order, starts, _LEAF, order[:0], radius, states, keepers)
     if len(long := np.flatnonzero(np.diff(starts) > _LEAF)):
         tested, keeping = (
             np.add.reduceat(states[order] != s, starts[:-1], dtype=np.int64)
@@ -217,9 +220,11 @@ class _RecursiveSweep:
         They are what is left of the places `start` to `stop` in the order, for telling progress.
         """
         states = self.states
-        if len(rows) <= _LEAF:
-            ends = np.array([0, len(rows)])
-            _sweep_short(self.points.view, rows, ends, _LEAF, self.radius, states, self.keepers)
+        # A screen may give any near point. Only the search by products gives the first.
+        if len(rows) <= (_SEARCHED_LEAF if is_euclidean_like(self.points) else _LEAF):
+            firsts = self.search(rows, rows) if len(rows) > _LEAF else rows[:0]
+            view, ends = self.points.view, np.array([0, len(rows)])
+            _sweep_short(view, rows, ends, len(rows), firsts, self.radius, states, self.keepers)
             if self.progress:
                 self.progress(stop)
             return
@@ -250,18 +255,26 @@ def _sweep_short(
     order: np.ndarray,
     starts: np.ndarray,
     most: int,
+    firsts: np.ndarray,
     radius: float,
     states: np.ndarray,
     keepers: np.ndarray,
 ) -> None:
-    """Sweep by the plain loop each stretch of `order`, between `starts`, of up to `most` points."""
+    """Sweep by the plain loop each stretch of `order`, between `starts`, of up to `most` points.
+
+    Unless it is empty, `firsts` has for each place in `order` the first near point of its stretch,
+    which may be the point itself, or -1. The points before that one need not be measured.
+    """
     for stretch in range(len(starts) - 1):
         first, stop = starts[stretch], starts[stretch + 1]
         for at in range(first, stop if stop - first <= most else first):
             i, near_undecided = order[at], False
             if states[i] == KEPT:
                 continue
-            for j in order[first:at]:
+            start = at if len(firsts) and firsts[at] == i else first
+            while len(firsts) and start < at and order[start] != firsts[at]:
+                start += 1
+            for j in order[start:at]:
                 matters = states[j] == KEPT or (states[j] == UNDECIDED and not near_undecided)
                 if matters and distance(view, i, view, j) < radius:
                     if states[j] == KEPT:
