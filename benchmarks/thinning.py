@@ -41,7 +41,7 @@ def run(settings: Settings) -> None:
             case(settings, table, name)
 
 
-def _ours(rows: np.ndarray, **options: Any) -> tuple[float, Thinning]:
+def _ours(rows: np.ndarray, repeats: int = 1, **options: Any) -> tuple[float, Thinning]:
     """After a small run that loads the kernels. The time includes finding the kept positions."""
     thin(rows[:20_000], **options)
 
@@ -50,7 +50,7 @@ def _ours(rows: np.ndarray, **options: Any) -> tuple[float, Thinning]:
         assert thinned.indices is not None
         return thinned
 
-    return timed(whole)
+    return timed(whole, repeats)
 
 
 def _too_near(
@@ -113,9 +113,10 @@ def _near_duplicates(settings: Settings, table: Table, name: str) -> None:
         pq.read_table(path, columns=["text"])[0].to_pylist(),
         rows / np.linalg.norm(rows, axis=1)[:, None],
     )
-    its, _ = timed(lambda: semhash.from_embeddings(units, texts, None).self_deduplicate(0.9))
+    # Each side gets two runs. Our first may compile kernels that the small run does not reach.
+    its, _ = timed(lambda: semhash.from_embeddings(units, texts, None).self_deduplicate(0.9), 2)
     for effort, least in (("normal", 15), ("fast", 15)):
-        ours, thinned = _ours(rows, metric="cosine", max_similarity=0.9, effort=effort)
+        ours, thinned = _ours(rows, 2, metric="cosine", max_similarity=0.9, effort=effort)
         too_near = _too_near(rows, thinned, _angles, 10_000 if effort == "fast" else _CHECKED)
         apart = too_near <= 0.001 if effort == "fast" else thinned.report["separation_is_exact"]
         result = f"{its / ours:.1f}× faster"
