@@ -47,8 +47,8 @@ from diversity_spark.compute.metrics.points import Dense, Points
 
 # Up to this many points are measured against each other one by one, which needs no search.
 _LEAF = 64
-# Up to this many dense points are not halved, since calling so many small searches would take
-# longer than their work. One search among them shows which pairs are still to be measured.
+# Up to this many Euclidean-like points are not halved, since calling so many small searches would
+# take longer than their work. One search among them shows which pairs are still to be measured.
 _SEARCHED_LEAF = 1024
 # With fewer pairs for each point than these numbers, a projection and an inverted file cost more
 # than they save.
